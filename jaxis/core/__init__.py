@@ -1,0 +1,1 @@
+"""What every layer shares: checked pytrees, batching and small numerics."""

@@ -1,0 +1,102 @@
+"""Pytrees that users build: the constructor converts each field and checks it."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core.checks import FINITE, Domain, Number, as_number, show
+from jaxis.core.tree import Tree, is_traced
+
+_SHAPES = ("one number", "one number or a list of numbers", "a number or a matrix")
+
+
+def number(
+    domain: Domain = FINITE,
+    default: Any = dataclasses.MISSING,
+    *,
+    ndim: int | None = 0,
+    nullable: bool = False,
+) -> Any:
+    """Declare a field of numbers within `domain`, with at most `ndim` axes."""
+    return dataclasses.field(default=default, metadata={"domain": domain, "ndim": ndim, "nullable": nullable})
+
+
+def subtree(default: Any = None, **options: Any) -> Any:
+    """Declare a field that the class converts and checks by itself."""
+    return dataclasses.field(default=default, metadata={"subtree": True}, **options)
+
+
+class Condition(NamedTuple):
+    """Something that must hold, and what to say if it does not."""
+
+    holds: Number
+    complaint: Callable[[], str]
+
+
+class Record(Tree):
+    """Each condition is stated once: a concrete value that breaks it raises, a traced one is not valid."""
+
+    def __post_init__(self) -> None:
+        for field in self._number_fields():
+            value = as_number(field.name, getattr(self, field.name))
+            ndim = field.metadata.get("ndim")
+            if ndim is not None and value.ndim > ndim:
+                remedy = " Use `jax.vmap` to price many at once." if ndim == 0 else ""
+                raise ValueError(f"`{field.name}` must be {_SHAPES[ndim]}, got shape {value.shape}.{remedy}")
+            self._set(field.name, value)
+        self._check_structure()
+        self._check_values()
+
+    def __repr__(self) -> str:
+        values = {field.name: getattr(self, field.name) for field in self._fields() if field.repr}
+        texts = {name: repr(v) if isinstance(v, Record) else show(v) for name, v in values.items()}
+        shown = [f"{name}={text}" for name, text in texts.items() if values[name] is not None]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _check_structure(self) -> None:
+        """Check what is known even while tracing: shapes, names, flags."""
+
+    def _conditions(self) -> Iterator[Condition]:
+        """Conditions that tie fields together. They must work on NumPy arrays and tracers alike."""
+        return iter(())
+
+    def _fields(self) -> tuple[dataclasses.Field[Any], ...]:
+        return dataclasses.fields(self)  # type: ignore[arg-type]
+
+    def _number_fields(self) -> Iterator[dataclasses.Field[Any]]:
+        for field in self._fields():
+            value = getattr(self, field.name)
+            if field.metadata.get("static") or field.metadata.get("subtree"):
+                continue
+            is_omitted = value is None and (field.default is None or field.metadata.get("nullable"))
+            if not is_omitted and ("domain" in field.metadata or not isinstance(value, Record)):
+                yield field
+
+    def _domain(self, name: str) -> Domain:
+        return self.__dataclass_fields__[name].metadata.get("domain", FINITE)
+
+    def _within_domain(self, name: str) -> Condition:
+        value, domain = getattr(self, name), self._domain(name)
+        return Condition(domain.holds(value), lambda: f"`{name}` must be {domain.text}, got {show(value)}.")
+
+    def _all_conditions(self) -> Iterator[Condition]:
+        for field in self._number_fields():
+            yield self._within_domain(field.name)
+        for value in self.__dict__.values():
+            if isinstance(value, Record):
+                yield from value._all_conditions()
+        yield from self._conditions()
+
+    def _check_values(self) -> None:
+        """Raise for the first concrete value that is not allowed."""
+        on_host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), self)
+        for condition in on_host._all_conditions():
+            if not is_traced(condition.holds) and not np.all(condition.holds):
+                raise ValueError(condition.complaint())
+
+    def _is_valid(self) -> jax.Array:
+        return jnp.all(jnp.array([True, *(jnp.all(check.holds) for check in self._all_conditions())]))

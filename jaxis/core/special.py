@@ -1,0 +1,64 @@
+"""Special functions, in forms that keep their tails and their gradients in float32."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtri
+
+# A least-squares rational fit of z / (2u - 1) in w = -log(4u(1 - u)), good to 1.2e-7 out to 6.3 sigma.
+# `lax.erf_inv` takes longer, and its argument cannot tell tails below 6e-8 apart.
+_NUMERATOR = (2.91861756e-05, 0.000998998575, 0.0118788839, 0.0898692826, 0.452557551, 1.25331427)
+_DENOMINATOR = (1.00356597e-06, 0.000169429288, 0.00228165593, 0.0326681817, 0.0992919626, 1.0)
+
+
+def horner(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
+    """A polynomial, highest power first. `jnp.polyval` makes a loop, which XLA does not fuse."""
+    total = jnp.full_like(x, coefficients[0])
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+def normal_quantile(below: jax.Array, above: jax.Array) -> jax.Array:
+    """The standard normal that has probability `below` under it and `above` over it."""
+    if below.dtype == jnp.float64:
+        return jnp.sign(above - below) * ndtri(jnp.minimum(below, above))
+    depth = -jnp.log(4 * below * above)
+    return (below - above) * horner(_NUMERATOR, depth) / horner(_DENOMINATOR, depth)
+
+
+def normal_tail(x: jax.Array) -> jax.Array:
+    """The probability that a standard normal exceeds `x`."""
+    return 0.5 * lax.erfc(x * 0.5**0.5)
+
+
+def normal_between(low: jax.Array, high: jax.Array) -> jax.Array:
+    """The probability of an interval with `low <= high`, taken from the nearer tail."""
+    mirror = low + high < 0
+    return normal_tail(jnp.where(mirror, -high, low)) - normal_tail(jnp.where(mirror, -low, high))
+
+
+def decayed_time(rate: jax.Array, time: jax.Array) -> jax.Array:
+    """The integral of `exp(-rate * t)` from 0 to `time`, with a right gradient at rate 0 too."""
+    x = rate * time
+    is_small = jnp.abs(x) < (1e-3 if x.dtype == jnp.float64 else 0.1)
+    safe = jnp.where(is_small, 1.0, x)
+    series = horner((1 / 120, -1 / 24, 1 / 6, -1 / 2, 1.0), x)
+    return time * jnp.where(is_small, series, (1 - jnp.exp(-safe)) / safe)
+
+
+def at_least(x: jax.Array, floor: float) -> jax.Array:
+    """Raise `x` to a tiny floor but keep its gradient, which is then the one-sided one at zero."""
+    fixed = lax.stop_gradient(x)
+    return jnp.maximum(fixed, floor) + (x - fixed)
+
+
+def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """The quotient, or 0 where the denominator is 0."""
+    is_zero = denominator == 0
+    return jnp.where(is_zero, 0.0, numerator / jnp.where(is_zero, 1.0, denominator))
+
+
+def positive_part(x: jax.Array) -> jax.Array:
+    """`max(x, 0)`, with gradient 0 at the kink, where a knocked-out or flat payoff may rest."""
+    return jnp.where(x <= 0, 0.0, x)

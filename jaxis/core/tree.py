@@ -1,0 +1,62 @@
+"""Frozen dataclasses that are pytrees."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any, Self, dataclass_transform
+
+import jax
+
+
+def static(default: Any = dataclasses.MISSING, **options: Any) -> Any:
+    """Declare a field that fixes the program, such as a count or a name, and is not a leaf."""
+    return dataclasses.field(default=default, metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class Tree:
+    """Every subclass is a frozen dataclass, built by keyword and registered as a pytree.
+
+    JAX rebuilds pytrees from tracers, placeholders and gradients, none of which would pass a
+    constructor's checks. So unflattening goes round the constructor.
+    """
+
+    __dataclass_fields__: dict[str, Any]
+
+    def __init_subclass__(cls, positional: bool = False) -> None:
+        own_repr = cls.__repr__ is not object.__repr__
+        dataclasses.dataclass(frozen=True, eq=False, kw_only=not positional, repr=not own_repr)(cls)
+        fields = cls.__dataclass_fields__
+        declared = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+        fixed = [name for name in declared if fields[name].metadata.get("static")]
+        moving = [name for name in declared if name not in fixed]
+
+        def flatten(tree: Tree) -> tuple[list[Any], tuple[Any, ...]]:
+            return [getattr(tree, name) for name in moving], tuple(getattr(tree, name) for name in fixed)
+
+        def flatten_with_keys(tree: Tree) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+            children, settings = flatten(tree)
+            return list(zip(map(jax.tree_util.GetAttrKey, moving), children, strict=True)), settings
+
+        def unflatten(settings: tuple[Any, ...], children: Iterable[Any]) -> Tree:
+            return cls._assemble(dict(zip(moving + fixed, (*children, *settings), strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    @classmethod
+    def _assemble(cls, values: Mapping[str, Any]) -> Self:
+        tree = object.__new__(cls)
+        tree.__dict__.update(values)
+        return tree
+
+    def _replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, and no checks."""
+        return self._assemble(self.__dict__ | changes)
+
+    def _set(self, name: str, value: Any) -> None:
+        """Finish a field, from within the constructor."""
+        object.__setattr__(self, name, value)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf's value is unknown until the program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
