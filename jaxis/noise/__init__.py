@@ -1,0 +1,1 @@
+"""Sources of randomness, each with its tilt and likelihood ratio."""

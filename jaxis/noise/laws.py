@@ -1,0 +1,167 @@
+"""Laws of jumps: how often they come, and how large they are."""
+
+import abc
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core.checks import NON_NEGATIVE, POSITIVE, PROBABILITY, Number
+from jaxis.core.record import Record, number
+from jaxis.core.special import at_least, normal_quantile
+from jaxis.noise.poisson import INTENSITY, NEGLIGIBLE_MEAN
+
+
+class JumpLaw(Record, abc.ABC, positional=True):
+    """The base of jump laws. Subclass it with annotated number fields to add your own.
+
+    Write the methods elementwise, as if each field were one number. They are called with arrays
+    that broadcast, one entry for each independent source of jumps.
+
+    Args:
+        intensity: expected jumps a year.
+    """
+
+    intensity: Number = number(INTENSITY, ndim=None)
+
+    @abc.abstractmethod
+    def quantile(self, below: jax.Array, above: jax.Array, tilt: jax.Array) -> jax.Array:
+        """The size with probability `below` under it, when the density is weighted by `exp(tilt * size)`.
+
+        `above` is `1 - below`; use whichever is small, to keep that tail exact. Derivatives in the
+        law's fields pass through this method, so it must be continuous in them.
+        """
+
+    @abc.abstractmethod
+    def log_mgf(self, s: jax.Array) -> jax.Array:
+        """`log E[exp(s * size)]`."""
+
+    def tilt_range(self) -> tuple[Number, Number]:
+        """The open interval of tilts that `quantile` takes. By default sizes are never tilted."""
+        return 0.0, 0.0
+
+    def log_density(self, size: jax.Array) -> jax.Array:
+        """Optional. `expectation` needs it to differentiate a discontinuous `f` in the law's fields."""
+        raise NotImplementedError(
+            f"`{type(self).__name__}` has no `log_density`, which this derivative needs. "
+            "Define it, or pass `continuous=True` if `f` is continuous."
+        )
+
+    def growth(self, s: Number = 1.0) -> jax.Array:
+        """`log E[exp(s * sum of a year's jumps)]`. At `s=1`, what a model takes off its drift."""
+        return self.intensity * jnp.expm1(self.log_mgf(s))
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(np.shape(leaf) for leaf in jax.tree.leaves(self)))
+
+    def _check_structure(self) -> None:
+        try:
+            _ = self._shape
+        except ValueError:
+            shapes = ", ".join(f"`{f.name}` {getattr(self, f.name).shape}" for f in self._number_fields())
+            raise ValueError(f"The fields of a jump law must have matching lengths, got {shapes}.") from None
+
+    def _sum_quantile(
+        self, count: jax.Array, below: jax.Array, above: jax.Array, tilt: Any
+    ) -> jax.Array | None:
+        """The quantile of a sum of `count` sizes, if it has a closed form."""
+        return None
+
+    def _two_sided(self, expected_count: jax.Array) -> tuple[Self, jax.Array, jax.Array] | None:
+        """If a derivative needs sizes that this law all but never draws, a law that does draw them.
+
+        With it come the log likelihood ratios of one upward and of one downward jump.
+        """
+        return None
+
+
+class NormalJumps(JumpLaw, positional=True):
+    """Normal sizes, as in Merton's model.
+
+    Args:
+        intensity: expected jumps a year.
+        mean: of one size.
+        std: the standard deviation of one size.
+    """
+
+    mean: Number = number(ndim=None)
+    std: Number = number(NON_NEGATIVE, ndim=None)
+
+    def quantile(self, below: jax.Array, above: jax.Array, tilt: jax.Array) -> jax.Array:
+        return self.mean + tilt * self.std**2 + self.std * normal_quantile(below, above)
+
+    def log_mgf(self, s: jax.Array) -> jax.Array:
+        return s * self.mean + (s * self.std) ** 2 / 2
+
+    def tilt_range(self) -> tuple[Number, Number]:
+        return -np.inf, np.inf
+
+    def log_density(self, size: jax.Array) -> jax.Array:
+        return jax.scipy.stats.norm.logpdf(size, self.mean, self.std)
+
+    def _sum_quantile(self, count: jax.Array, below: jax.Array, above: jax.Array, tilt: Any) -> jax.Array:
+        spread = jnp.sqrt(count) * normal_quantile(below, above)
+        return count * (self.mean + tilt * self.std**2) + self.std * spread
+
+
+class DoubleExponentialJumps(JumpLaw, positional=True):
+    """Exponential sizes of either sign, as in Kou's model.
+
+    Args:
+        intensity: expected jumps a year.
+        p_up: the probability that a jump is upward.
+        eta_up: one over the mean of an upward jump.
+        eta_down: one over the mean length of a downward jump.
+    """
+
+    p_up: Number = number(PROBABILITY, ndim=None)
+    eta_up: Number = number(POSITIVE, ndim=None)
+    eta_down: Number = number(POSITIVE, ndim=None)
+
+    def quantile(self, below: jax.Array, above: jax.Array, tilt: jax.Array) -> jax.Array:
+        rate_up, rate_down = self.eta_up - tilt, self.eta_down + tilt
+        up, down = self.p_up * self.eta_up / rate_up, (1 - self.p_up) * self.eta_down / rate_down
+        up, down = up / (up + down), down / (up + down)
+        is_up = jnp.where(up < down, above < up, below >= down)
+        length = -jnp.log(jnp.where(is_up, above, below) / jnp.where(is_up, up, down))
+        return length * jnp.where(is_up, 1 / rate_up, -1 / rate_down)
+
+    def log_mgf(self, s: jax.Array) -> jax.Array:
+        return jnp.log1p(self.p_up * s / (self.eta_up - s) - (1 - self.p_up) * s / (self.eta_down + s))
+
+    def tilt_range(self) -> tuple[Number, Number]:
+        return -self.eta_down, self.eta_up
+
+    def log_density(self, size: jax.Array) -> jax.Array:
+        rate = jnp.where(size > 0, self.eta_up, self.eta_down)
+        return jnp.log(jnp.where(size > 0, self.p_up, 1 - self.p_up) * rate) - rate * jnp.abs(size)
+
+    def _two_sided(self, expected_count: jax.Array) -> tuple[Self, jax.Array, jax.Array]:
+        margin = jax.lax.stop_gradient(0.05 / jnp.maximum(expected_count, 1.0))
+        p_up = jnp.clip(self.p_up, margin, 1 - margin)
+        up = jnp.log(at_least(self.p_up, NEGLIGIBLE_MEAN) / p_up)
+        down = jnp.log(at_least(1 - self.p_up, NEGLIGIBLE_MEAN) / (1 - p_up))
+        return self._replace(p_up=p_up), up, down
+
+
+class ExponentialJumps(JumpLaw, positional=True):
+    """Positive exponential sizes with the given mean."""
+
+    mean: Number = number(POSITIVE, ndim=None)
+
+    def quantile(self, below: jax.Array, above: jax.Array, tilt: jax.Array) -> jax.Array:
+        return -jnp.log(above) * (self.mean / (1 - tilt * self.mean))
+
+    def log_mgf(self, s: jax.Array) -> jax.Array:
+        return -jnp.log1p(-s * self.mean)
+
+    def tilt_range(self) -> tuple[Number, Number]:
+        return -np.inf, 1 / self.mean
+
+
+def side_by_side(own: JumpLaw, count: int, shared: JumpLaw | None) -> JumpLaw:
+    """One law for `count` sources of their own and, last, the source that all share."""
+    own = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count,)), own)
+    return own if shared is None else jax.tree.map(jnp.append, own, shared)
