@@ -1,0 +1,132 @@
+"""The second stage: weighted paths, folded into tallies a sweep at a time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxis.engine.chunk import Sampler, Tilts, log_weight, mix, seeds, slot_shares
+from jaxis.engine.controls import control_variates
+from jaxis.engine.machine import in_blocks
+from jaxis.engine.problem import Problem
+from jaxis.engine.proposal import Proposal, components
+from jaxis.engine.schedule import N_REPLICATES, Schedule
+from jaxis.engine.tally import N_PEAKS, Tally, mean, merge, pool, rms
+from jaxis.noise.source import Source
+
+ChunkTally = Callable[[jax.Array, jax.Array, jax.Array], Tally]  # of a seed, a chunk's number and its slot
+
+
+def _weigh(
+    problem: Problem,
+    noise: Sequence[Source],
+    tilts: Tilts,
+    proposal: Proposal,
+    schedule: Schedule,
+    address: tuple[jax.Array, jax.Array, jax.Array],
+) -> tuple[jax.Array, tuple[Tally, jax.Array]]:
+    """One chunk's mean, then its tally and whether autodiff of that mean is right."""
+    seed, number, slot = address
+    sampler = Sampler(schedule.chunk, schedule.is_sobol, schedule.machine.on_cpu)
+
+    def component(index: Any) -> Tilts:
+        return jax.tree.map(lambda stacked: stacked[index], tilts)
+
+    draws = sampler.draw(noise, component(proposal._slots[slot] if schedule.n_slots > 1 else 0), seed, number)
+    outcome = sampler.evaluate(problem, draws)
+    if schedule.n_slots > 1 and jax.tree.leaves(tilts):
+        each = jax.vmap(lambda tilt: log_weight(noise, tilt, draws))(tilts)
+        log_weights = mix(each, slot_shares(proposal._slots, len(each) - 1))
+    else:
+        log_weights = log_weight(noise, component(0), draws)
+    factor = jnp.exp(log_weights + outcome.log_scale)
+    weighted = estimator = outcome.value * factor
+    if proposal._coefficients is not None:
+        variates = control_variates(jnp.exp(log_weights), outcome.controls)
+        for coefficient, variate in zip(proposal._coefficients, variates, strict=False):
+            estimator = estimator - jnp.where(coefficient == 0, 0.0, coefficient * variate)
+
+    value, size = mean(estimator), jnp.abs(weighted)
+    extras = jnp.zeros(0) if outcome.extras is None else mean(outcome.extras * factor)
+    magnitude = jnp.maximum(outcome.magnitude * factor, size * (1 + jnp.abs(log_weights) / 2))
+    tally = Tally(
+        chunks=jnp.ones(()),
+        means=jnp.append(value, extras),
+        residue=jnp.zeros(1 + len(extras)),
+        deviation=rms(estimator - value),
+        averages=jnp.stack([size.mean(), jnp.mean(size > 0, dtype=float), magnitude.mean()]),
+        roots=jnp.stack([rms(size), rms(outcome.value * jnp.exp(log_weights / 2 + outcome.log_scale))]),
+        peaks=jnp.pad(size, (0, -len(size) % N_PEAKS)).reshape(N_PEAKS, -1).max(axis=1),
+    )
+    return value, (tally, jnp.min(jnp.where(outcome.is_differentiable, 1.0, 0.0)) > 0)
+
+
+def value_tally(problem: Problem, proposal: Proposal, schedule: Schedule) -> ChunkTally:
+    noise = problem.noise()
+    tilts = components(proposal, noise, for_derivatives=False)
+    return lambda *address: _weigh(problem, noise, tilts, proposal, schedule, address)[1][0]  # type: ignore[arg-type]
+
+
+def gradient_tally(
+    problem_at: Callable[[jax.Array], Problem], point: jax.Array, proposal: Proposal, schedule: Schedule
+) -> ChunkTally:
+    """Each chunk is differentiated by itself, so memory does not grow with the paths.
+
+    The tilts are held fixed, which the true value does not depend on. The gradient ends the means.
+    """
+    noise = problem_at(point).noise()
+    tilts = components(proposal, noise, for_derivatives=True)
+    differentiate = jax.grad if all(source._reversible for source in noise) else jax.jacfwd
+
+    def tally_chunk(*address: Any) -> Tally:
+        def chunk_mean(point: jax.Array) -> Any:
+            problem = problem_at(point)
+            sources = [source._for_derivatives() for source in problem.noise()]
+            return _weigh(problem, sources, tilts, proposal, schedule, address)  # type: ignore[arg-type]
+
+        gradient, (tally, is_right) = differentiate(chunk_mean, has_aux=True)(point)
+        means = jnp.append(tally.means, gradient)
+        means = jnp.where(is_right | (jnp.arange(len(means)) == 0), means, jnp.nan)
+        return tally._replace(means=means, residue=jnp.zeros_like(means))
+
+    return tally_chunk
+
+
+def empty_lanes(schedule: Schedule, n_means: int = 1) -> Tally:
+    def zeros(*shape: int) -> jax.Array:
+        return jnp.zeros((schedule.deal.lanes, *shape))
+
+    return Tally(zeros(), zeros(n_means), zeros(n_means), zeros(), zeros(3), zeros(2), zeros(N_PEAKS))
+
+
+def add_sweeps(
+    lanes: Tally, key: jax.Array, tally_chunk: ChunkTally, schedule: Schedule, leg: Any, stretch: Any
+) -> Tally:
+    """Run the sweeps in `stretch`, a (start, stop) within the (start, stop) of `leg`.
+
+    Slots take turns, so that a part of a leg is a fair sample. Yet each slot's chunks are
+    consecutive, so that its Sobol points stay together.
+    """
+    replicate_seeds, depth, (start, stop) = seeds(key, N_REPLICATES), schedule.depth, stretch
+    each_slot = (leg[1] - leg[0]) // schedule.n_slots
+
+    def on_device(numbers: jax.Array, tallies: Tally) -> Tally:
+        def step(index: jax.Array, tallies: Tally) -> Tally:
+            sweep = start + index * depth + numbers // N_REPLICATES
+            turn, slot = jnp.divmod(sweep - leg[0], schedule.n_slots)
+            address = replicate_seeds[numbers % N_REPLICATES], leg[0] + slot * each_slot + turn, slot
+            new = in_blocks(tally_chunk, schedule.deal.group, *address)
+            is_real = (sweep < stop) & (numbers < depth * N_REPLICATES)
+            return merge(tallies, new._replace(chunks=new.chunks * is_real))
+
+        return lax.fori_loop(jnp.int32(0), -((start - stop) // depth), step, tallies)
+
+    return schedule.machine.spread(on_device, jnp.arange(schedule.deal.lanes, dtype=jnp.int32), lanes)
+
+
+def by_replicate(lanes: Tally, schedule: Schedule) -> Tally:
+    real = schedule.depth * N_REPLICATES
+    lanes = schedule.machine.gather(lanes)
+    return pool(jax.tree.map(lambda x: x[:real].reshape(schedule.depth, N_REPLICATES, *x.shape[1:]), lanes))

@@ -1,0 +1,77 @@
+"""Both stages, as a state that can be advanced a stretch at a time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxis.engine.chunk import stage_keys
+from jaxis.engine.estimate import Estimate
+from jaxis.engine.estimator import ChunkTally, add_sweeps, by_replicate, empty_lanes, value_tally
+from jaxis.engine.problem import Problem
+from jaxis.engine.proposal import Proposal
+from jaxis.engine.settings import Job, threefry_key
+from jaxis.engine.tally import Tally
+from jaxis.engine.tuning import Report, Tuning, first_stage, tuning
+from jaxis.engine.verdict import Summary, conclude, may_stop, summarise
+
+
+class Run(NamedTuple):
+    proposal: Proposal
+    report: Report
+    lanes: Tally
+    leg: tuple[jax.Array, jax.Array]
+    sweeps: jax.Array
+    is_finished: jax.Array
+
+
+def _keys(job: Job) -> tuple[jax.Array, jax.Array]:
+    return stage_keys(threefry_key(job.key))
+
+
+def tune(problem: Problem, job: Job) -> Tuning:
+    """The first stage alone, on the stream that it has in a whole run."""
+    problem, job = lax.stop_gradient((problem, job))
+    return tuning(_keys(job)[0], problem, job.method, job.paths_for_pilot, job.schedule.machine)
+
+
+def begin(problem: Problem, job: Job) -> Run:
+    """Tune, unless the job brings its proposal."""
+    machine, zero = job.schedule.machine, jnp.int32(0)
+    if job.proposal is None:
+        proposal, report = first_stage(_keys(job)[0], problem, job.method, job.paths_for_pilot, machine)
+    else:
+        proposal, report = job.proposal, Report.without_pilot()
+    leg = zero, jnp.asarray(job.goal.first_leg)
+    return Run(*machine.gather((proposal, report)), empty_lanes(job.schedule), leg, zero, jnp.array(False))
+
+
+def summary(run: Run, job: Job) -> Summary:
+    return summarise(by_replicate(run.lanes, job.schedule), job.schedule)
+
+
+def advance(
+    problem: Problem, job: Job, run: Run, most_sweeps: Any, tally_chunk: ChunkTally | None = None
+) -> Run:
+    """Go on to the end of the leg, or by `most_sweeps` if that is sooner."""
+    schedule, goal, (leg_start, leg_stop) = job.schedule, job.goal, run.leg
+    tally_chunk = tally_chunk or value_tally(problem, run.proposal, schedule)
+    stop = run.sweeps + jnp.minimum(most_sweeps, leg_stop - run.sweeps)
+    lanes = add_sweeps(run.lanes, _keys(job)[1], tally_chunk, schedule, run.leg, (run.sweeps, stop))
+    run = run._replace(lanes=lanes, sweeps=stop, is_finished=stop == goal.cap)
+    if not schedule.has_tolerance:
+        return run
+    ends_leg = stop == leg_stop
+    return run._replace(
+        leg=(
+            jnp.where(ends_leg, stop, leg_start),
+            jnp.where(ends_leg, jnp.minimum(2 * stop, goal.cap), leg_stop),
+        ),
+        is_finished=run.is_finished | (ends_leg & may_stop(summary(run, job), problem, schedule, goal)),
+    )
+
+
+def finish(problem: Problem, job: Job, run: Run) -> Estimate:
+    estimate = conclude(summary(run, job), problem, run.proposal, run.report, job.schedule, job.goal)
+    return job.schedule.machine.gather(estimate)
