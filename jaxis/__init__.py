@@ -1,0 +1,82 @@
+"""Monte Carlo option pricing under jumps, in JAX, that tunes its own importance sampling.
+
+The names listed here, and those of `jaxis.plot`, are the public API. Every other module is private.
+"""
+
+from jaxis.engine.estimate import Diagnostics, Estimate, Measurement, Status, UnreliableEstimateWarning
+from jaxis.engine.expectation import expectation, tune_expectation
+from jaxis.engine.method import Basis, Method
+from jaxis.engine.newton import NewtonResult, newton
+from jaxis.engine.objective import Pilot, u_n
+from jaxis.engine.proposal import Proposal
+from jaxis.engine.tuning import Tuning
+from jaxis.greeks import Greeks, greeks
+from jaxis.models.black_scholes import BlackScholes
+from jaxis.models.bns import BNS, VarianceJumps
+from jaxis.models.gaussian import GaussianModel, GaussianSteps
+from jaxis.models.kou import Kou
+from jaxis.models.merton import Merton
+from jaxis.models.model import Model
+from jaxis.noise.compound import CompoundPoisson
+from jaxis.noise.continuous import Normal, Uniform
+from jaxis.noise.laws import DoubleExponentialJumps, JumpLaw, NormalJumps
+from jaxis.noise.poisson import Poisson
+from jaxis.options.asian import Asian
+from jaxis.options.autocallable import Autocallable
+from jaxis.options.barrier import Barrier
+from jaxis.options.basket import Basket, BestOf, WorstOf
+from jaxis.options.cliquet import Cliquet
+from jaxis.options.lookback import Lookback
+from jaxis.options.payoff import Payoff
+from jaxis.options.vanilla import Digital, European
+from jaxis.pricing import price, tune
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Asian",
+    "Autocallable",
+    "BNS",
+    "Barrier",
+    "Basis",
+    "Basket",
+    "BestOf",
+    "BlackScholes",
+    "Cliquet",
+    "CompoundPoisson",
+    "Diagnostics",
+    "Digital",
+    "DoubleExponentialJumps",
+    "Estimate",
+    "European",
+    "GaussianModel",
+    "GaussianSteps",
+    "Greeks",
+    "JumpLaw",
+    "Kou",
+    "Lookback",
+    "Measurement",
+    "Merton",
+    "Method",
+    "Model",
+    "NewtonResult",
+    "Normal",
+    "NormalJumps",
+    "Payoff",
+    "Pilot",
+    "Poisson",
+    "Proposal",
+    "Status",
+    "Tuning",
+    "Uniform",
+    "UnreliableEstimateWarning",
+    "VarianceJumps",
+    "WorstOf",
+    "expectation",
+    "greeks",
+    "newton",
+    "price",
+    "tune",
+    "tune_expectation",
+    "u_n",
+]

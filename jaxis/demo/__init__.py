@@ -1,0 +1,1 @@
+"""The paper's contracts, and the table that `python -m jaxis` prints."""

@@ -1,0 +1,1 @@
+"""Models turn noise into one path."""

@@ -1,0 +1,174 @@
+"""The Barndorff-Nielsen and Shephard model, exact in its jump times."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxis.core.checks import NON_NEGATIVE, POSITIVE, Number, show
+from jaxis.core.linalg import cholesky, diagonal
+from jaxis.core.record import Condition, Record, number, subtree
+from jaxis.core.special import at_least, decayed_time
+from jaxis.models.correlated import CorrelatedModel
+from jaxis.models.gaussian import GaussianSteps
+from jaxis.models.jump_diffusion import check_systemic
+from jaxis.noise.laws import ExponentialJumps, JumpLaw, side_by_side
+from jaxis.noise.poisson import INTENSITY
+from jaxis.noise.sequence import JumpSequence
+from jaxis.noise.source import Source, step_lengths
+
+_LEAST_VARIANCE = 1e-14  # keeps the slope of a root finite
+
+
+def _keeps_a_martingale(leverage: Number, mean: Number, mean_name: str) -> Condition:
+    return Condition(
+        leverage * mean < 1,
+        lambda: (
+            f"`leverage` must be below 1 / `{mean_name}` = {show(1 / mean)}, or the price has no finite mean; "
+            f"got {show(leverage)}. It is usually negative."
+        ),
+    )
+
+
+class VarianceJumps(Record, positional=True):
+    """The systemic source of `BNS`. Its jumps lift every asset's variance at once.
+
+    Args:
+        kappa: added to each asset's rate of decay.
+        intensity: expected jumps a year.
+        mean: of an exponential jump in the variance.
+        leverage: each log price jumps by this times the jump; below `1 / mean`.
+    """
+
+    kappa: Number = number(NON_NEGATIVE)
+    intensity: Number = number(INTENSITY)
+    mean: Number = number(POSITIVE)
+    leverage: Number = number(default=0.0)
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield _keeps_a_martingale(self.leverage, self.mean, "mean")
+
+
+class BNS(CorrelatedModel):
+    """A variance that jumps up and decays. Paths are exact at any dates, for correlated assets too.
+
+    Args:
+        spot, rate, dividend_yield, correlation: as in `BlackScholes`.
+        variance: the initial variance.
+        kappa: its rate of decay.
+        jump_intensity: expected jumps a year; the paper's κμ.
+        jump_mean: of an exponential jump in the variance; the paper's 1/β.
+        leverage: the log price jumps by this times the jump; the paper's ψ, below `1 / jump_mean`.
+        systemic: `VarianceJumps(...)` that hit all assets at once, or None.
+    """
+
+    variance: Number = number(NON_NEGATIVE, ndim=1)
+    kappa: Number = number(NON_NEGATIVE, ndim=1)
+    jump_intensity: Number = number(INTENSITY, ndim=1)
+    jump_mean: Number = number(POSITIVE, ndim=1)
+    leverage: Number = number(default=0.0, ndim=1)
+    systemic: Any = subtree()
+
+    _is_standard: ClassVar[bool] = True
+
+    def _check_structure(self) -> None:
+        super()._check_structure()
+        check_systemic(self.systemic, VarianceJumps)
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from super()._conditions()
+        yield _keeps_a_martingale(self.leverage, self.jump_mean, "jump_mean")
+
+    def _numbers_a_date(self) -> int:
+        return self.n_assets**2
+
+    def _is_certain(self) -> Any:
+        return jnp.all(self.variance == 0) & jnp.all(self._jumps().intensity == 0)
+
+    def _jumps(self) -> JumpLaw:
+        def law(intensity: Number, mean: Number) -> JumpLaw:
+            return ExponentialJumps._assemble({"intensity": intensity, "mean": mean})
+
+        shared = None if self.systemic is None else law(self.systemic.intensity, self.systemic.mean)
+        return side_by_side(law(self.jump_intensity, self.jump_mean), self.n_assets, shared)
+
+    def _leverages(self) -> jax.Array:
+        own = jnp.broadcast_to(self.leverage, self.n_assets)
+        return own if self.systemic is None else jnp.append(own, self.systemic.leverage)
+
+    def _decay(self) -> jax.Array:
+        """Of length 1 if all assets share it, which saves an exponential for each pair."""
+        return jnp.reshape(self.kappa + (0.0 if self.systemic is None else self.systemic.kappa), -1)
+
+    def _initial_variance(self) -> jax.Array:
+        return jnp.broadcast_to(at_least(self.variance, _LEAST_VARIANCE), self.n_assets)
+
+    def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
+        fold = jax.tree_util.Partial(_absorb_jump, self._decay(), self._leverages())
+        return (
+            JumpSequence(self._jumps(), times, fold=fold, start=(jnp.zeros(()), self._initial_variance())),
+        )
+
+    def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
+        (carried, added, log_jumps), decay, lengths = draws[0], self._decay(), step_lengths(times)[:, None]
+
+        def next_date(variance: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            return variance * step[0] + step[1], variance
+
+        _, opening = lax.scan(next_date, self._initial_variance(), (jnp.exp(-decay * lengths), carried))
+        integrals = _cross(opening) * decayed_time(_pair_decay(decay), lengths[..., None]) + added
+        variances = diagonal(integrals)
+        growth = _to_assets(self._jumps().growth(self._leverages()), self.n_assets)
+        mean = (self._carry - growth) * lengths - variances / 2 + log_jumps
+        if self.n_assets == 1:
+            return GaussianSteps(mean, jnp.sqrt(at_least(variances, _LEAST_VARIANCE**2)))
+        return GaussianSteps(mean, 1.0, cholesky(self._correlations() * integrals))
+
+    def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
+        jumps, leverages, decay, power = self._jumps(), self._leverages(), self._decay()[0], z[..., None]
+        horizon, curvature = decayed_time(decay, maturity), z * (z - 1) / 2
+        mean: Any = jumps.mean  # type: ignore[attr-defined]
+        # A jump with time s left has the moment 1 / (level - slope * decayed_time(decay, s)).
+        level, slope = 1 - mean * leverages * power, mean * curvature[..., None]
+        integral = (decay * maturity + jnp.log1p(-slope * horizon / level)) / (decay * level - slope)
+        of_jumps = jumps.intensity * (integral - maturity) - power * maturity * jumps.growth(leverages)
+        return curvature * horizon * jnp.sum(self.variance) + of_jumps.sum(axis=-1)
+
+
+def _to_assets(by_source: jax.Array, n_assets: int) -> jax.Array:
+    return by_source if len(by_source) == n_assets else by_source[:-1] + by_source[-1:]
+
+
+def _cross(variance: jax.Array) -> jax.Array:
+    """`sqrt(v_i v_j)` for each pair."""
+    if variance.shape[-1] == 1:
+        return variance[..., None]
+    root = jnp.sqrt(at_least(variance, _LEAST_VARIANCE**2))
+    return root[..., :, None] * root[..., None, :]
+
+
+def _pair_decay(decay: jax.Array) -> jax.Array:
+    return (decay[:, None] + decay[None, :]) / 2
+
+
+def _absorb_jump(
+    decay: jax.Array,
+    leverages: jax.Array,
+    state: Any,
+    time: jax.Array,
+    remaining: jax.Array,
+    sizes: jax.Array,
+) -> tuple[Any, Any]:
+    """What one jump adds by the next date: to the variances, the integrals of `sqrt(v_i v_j)` and the log prices.
+
+    Between jumps each `sqrt(v_i v_j)` is one exponential, so a jump adds its step in that product,
+    decaying over the time that remains.
+    """
+    last_time, variance = state
+    before = variance * jnp.exp(-decay * (time - last_time))
+    lift = _to_assets(sizes, len(variance))
+    added = (_cross(before + lift) - _cross(before)) * decayed_time(_pair_decay(decay), remaining)
+    marks = lift * jnp.exp(-decay * remaining), added, _to_assets(leverages * sizes, len(variance))
+    return (time, before + lift), marks

@@ -1,0 +1,117 @@
+"""Models whose log prices are Gaussian once their jumps and variance path are given."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxis.core.checks import check_type
+from jaxis.core.linalg import diagonal, matmul, solve_transposed
+from jaxis.models.model import Model
+from jaxis.noise.continuous import Normal
+from jaxis.noise.source import Source
+
+
+class GaussianSteps(NamedTuple):
+    """How log prices move from each date to the next, given all noise but the normals `G`:
+
+        x[j] = decay[j] * x[j - 1] + mean[j] + scale[j] * (mixing[j] @ G[j])
+
+    `mean`, `scale` and `decay` broadcast to (dates, assets); for one asset, (dates,) will do.
+
+    Attributes:
+        mean: all that is not Gaussian, jumps included.
+        scale: the standard deviation of a step.
+        mixing: a lower triangular root of the correlation, of shape (assets, assets) or
+            (dates, assets, assets). None for independent assets.
+        decay: what is left of the last log price, for mean reversion. None stands for 1.
+    """
+
+    mean: Any
+    scale: Any
+    mixing: Any = None
+    decay: Any = None
+
+    def _shocks(self, normals: jax.Array) -> jax.Array:
+        if self.mixing is None:
+            return self.scale * normals
+        if self.mixing.ndim == 2:
+            return self.scale * matmul(normals, self.mixing.T)
+        return self.scale * jnp.sum(self.mixing * normals[:, None, :], axis=-1)
+
+    def _accumulate(self, moves: jax.Array) -> jax.Array:
+        if self.decay is None:
+            return jnp.cumsum(moves, axis=0)
+        return lax.scan(
+            lambda x, step: (step[0] * x + step[1],) * 2, jnp.zeros_like(moves[0]), (self.decay, moves)
+        )[1]
+
+    def _response(self, normals: jax.Array) -> jax.Array:
+        """The change in the log prices that these normals make."""
+        return self._accumulate(self._shocks(normals))
+
+    def _returns(self, spot: jax.Array, normals: jax.Array) -> jax.Array:
+        """`log(price / spot)` at each date."""
+        pull = 0.0 if self.decay is None else (self.decay - 1) * jnp.log(spot)
+        return self._accumulate(self.mean + pull + self._shocks(normals))
+
+    def _persistence(self) -> jax.Array:
+        """The derivative of each log price in its own log spot."""
+        return jnp.ones_like(self.mean) if self.decay is None else jnp.cumprod(self.decay, axis=0)
+
+    def _first(self) -> "GaussianSteps":
+        mixing = self.mixing[:1] if self.mixing is not None and self.mixing.ndim == 3 else self.mixing
+        return GaussianSteps(
+            self.mean[:1], self.scale[:1], mixing, None if self.decay is None else self.decay[:1]
+        )
+
+    def _mean_scores(self, normals: jax.Array) -> jax.Array:
+        """The derivative of the path's log density in each step's mean. Not finite if there is no density."""
+        if self.mixing is None:
+            return normals / self.scale
+        if self.mixing.ndim == 3:
+            return solve_transposed(self.mixing, normals) / self.scale
+        return matmul(normals, solve_transposed(self.mixing, jnp.eye(len(self.mixing)))) / self.scale
+
+    def _pivots(self) -> jax.Array:
+        """Their product is the determinant of the map from the normals to the path."""
+        return self.scale if self.mixing is None else self.scale * diagonal(self.mixing)
+
+
+class GaussianModel(Model):
+    """A model that declares its Gaussian part, and so gets conditioning and every Greek.
+
+    Write `steps`, and `other_noise` if there is any. The normals come first among the sources.
+    """
+
+    def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
+        """The sources beside the log prices' own normals: jumps, or what drives a variance."""
+        return ()
+
+    @abc.abstractmethod
+    def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
+        """The law of the path, given one draw of each source of `other_noise`."""
+
+    def noise(self, times: jax.Array) -> tuple[Source, ...]:
+        return Normal((len(times), self.n_assets), times), *self.other_noise(times)
+
+    def path(self, times: jax.Array, *draws: Any) -> jax.Array:
+        return self._spots * jnp.exp(self._steps(times, *draws[1:])._returns(self._spots, draws[0]))
+
+    def _steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
+        steps, shape = self.steps(times, *draws), (len(times), self.n_assets)
+        check_type("steps(...)", steps, GaussianSteps, "a `GaussianSteps`")
+
+        def on_cells(name: str) -> jax.Array:
+            value = jnp.asarray(getattr(steps, name), float)
+            value = value[:, None] if value.shape == shape[:1] and shape[1] == 1 else value
+            if value.ndim > 2 or any(
+                a not in (1, b) for a, b in zip(value.shape[::-1], shape[::-1], strict=False)
+            ):
+                raise ValueError(f"`{name}` of the steps must broadcast to {shape}, got shape {value.shape}.")
+            return jnp.broadcast_to(value, shape)
+
+        decay = None if steps.decay is None else on_cells("decay")
+        return GaussianSteps(on_cells("mean"), on_cells("scale"), steps.mixing, decay)

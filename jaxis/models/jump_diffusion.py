@@ -1,0 +1,61 @@
+"""A diffusion with compound Poisson jumps in the log price."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxis.core.checks import Number, check_type
+from jaxis.core.record import Record, number, subtree
+from jaxis.models.black_scholes import Diffusion
+from jaxis.models.gaussian import GaussianSteps
+from jaxis.noise.compound import CompoundPoisson
+from jaxis.noise.laws import JumpLaw, side_by_side
+from jaxis.noise.poisson import INTENSITY
+from jaxis.noise.source import Source, step_lengths
+
+
+def check_systemic(systemic: Any, kind: type[Record]) -> None:
+    check_type("systemic", systemic, kind | None, f"`{kind.__name__}(...)` or None")
+    if systemic is not None and any(leaf.ndim for leaf in jax.tree.leaves(systemic)):
+        raise ValueError(
+            f"`systemic` is one source, so each of its fields must be one number; got {systemic!r}."
+        )
+
+
+class JumpDiffusion(Diffusion):
+    """Each asset has a source of its own. A systemic one, if any, moves all by the same log jump."""
+
+    jump_intensity: Number = number(INTENSITY, ndim=1)
+    systemic: Any = subtree()
+
+    @abc.abstractmethod
+    def _own_jumps(self) -> JumpLaw: ...
+
+    def _check_structure(self) -> None:
+        super()._check_structure()
+        check_systemic(self.systemic, type(self._own_jumps()))
+
+    def _jumps(self) -> JumpLaw:
+        return side_by_side(self._own_jumps(), self.n_assets, self.systemic)
+
+    def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
+        return (CompoundPoisson(self._jumps(), times),)
+
+    def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
+        diffusion, (sums,) = super().steps(times), draws
+        jumps, growth = self._to_assets(sums), self._to_assets(self._jumps().growth())
+        return diffusion._replace(mean=(diffusion.mean - growth * step_lengths(times)[:, None]) + jumps)
+
+    def _to_assets(self, by_source: jax.Array) -> jax.Array:
+        return by_source if self.systemic is None else by_source[..., :-1] + by_source[..., -1:]
+
+    def _is_certain(self) -> Any:
+        return super()._is_certain() & jnp.all(self._jumps().intensity == 0)
+
+    def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
+        jumps, powers = self._jumps(), z[..., None]
+        return super()._log_mgf(z, maturity) + maturity * jnp.sum(
+            jumps.growth(powers) - powers * jumps.growth(), -1
+        )

@@ -1,0 +1,85 @@
+"""What a model gives the pricer."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxis.core.checks import POSITIVE, Number, check_per_asset
+from jaxis.core.limits import MAX_ASSETS
+from jaxis.core.record import Record, number
+from jaxis.noise.source import Source
+
+
+class Model(Record, abc.ABC):
+    """The base of all models. Subclass it, or better `GaussianModel`, to add your own.
+
+    A subclass is a frozen dataclass and a pytree without further ado. Each annotated field becomes
+    one floating leaf, or holds a jump law. Declare a count or a flag with
+    `dataclasses.field(metadata={"static": True})`.
+
+    With only `noise` and `path`, a model gets tuning, Sobol points, meshes, and the first
+    derivatives of continuous payoffs. Gamma and the Greeks of other payoffs need `GaussianModel`.
+
+    Args:
+        spot: today's price; a vector makes several assets.
+        rate: the continuous interest rate, which discounts.
+        dividend_yield: continuous; one number, or one for each asset.
+    """
+
+    spot: Number = number(POSITIVE, ndim=1)
+    rate: Number = number()
+    dividend_yield: Number = number(default=0.0, ndim=1)
+
+    # Built-in models grow at the carry on average, and their returns do not depend on the spot.
+    _is_standard: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def noise(self, times: jax.Array) -> tuple[Source, ...]:
+        """The independent sources that one path over these dates needs."""
+
+    @abc.abstractmethod
+    def path(self, times: jax.Array, *draws: Any) -> jax.Array:
+        """The prices at `times`, of shape (dates, assets), from one draw of each source."""
+
+    @property
+    def n_assets(self) -> int:
+        return jnp.size(self.spot)
+
+    @property
+    def _spots(self) -> jax.Array:
+        return jnp.reshape(self.spot, -1)
+
+    @property
+    def _carry(self) -> jax.Array:
+        return self.rate - self.dividend_yield
+
+    def _check_structure(self) -> None:
+        if self.n_assets > MAX_ASSETS:
+            raise ValueError(f"`spot` may hold at most {MAX_ASSETS} assets, got {self.n_assets}.")
+        for field in self._number_fields():
+            if field.metadata.get("ndim") == 1:
+                check_per_asset(field.name, getattr(self, field.name), self.n_assets)
+
+    def _for_option(self, maturity: Number, n_dates: int) -> Self:
+        """Settle what depends on the option, such as a number of sub-steps."""
+        return self
+
+    def _numbers_a_date(self) -> int:
+        return self.n_assets
+
+    def _is_certain(self) -> Any:
+        """Whether there is only one path."""
+        return False
+
+    def _undefined_fields(self) -> Iterator[tuple[str, Any]]:
+        """Fields, each with whether its derivative cannot be estimated at these values."""
+        return iter(())
+
+    def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
+        """`log E[(S / F)^z]` for one asset with forward F, for complex z with real part from 0 to 1."""
+        raise NotImplementedError(
+            f"`{type(self).__name__}` has no characteristic function. Use `jaxis.price`."
+        )

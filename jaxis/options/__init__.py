@@ -1,0 +1,1 @@
+"""Options turn one path into a payoff."""

@@ -1,0 +1,93 @@
+"""Asian options."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxis.core.checks import NON_NEGATIVE, POSITIVE, Number, as_flag, check_choice
+from jaxis.core.record import number
+from jaxis.core.special import positive_part
+from jaxis.core.tree import static
+from jaxis.options.conditional import Conditional, Fan, Terms
+from jaxis.options.option import Scheduled, Struck
+
+
+class Asian(Struck, Scheduled, Conditional):
+    """A call or put on the average of one asset's fixings, paid at maturity.
+
+    Args:
+        strike: None floats it: the call then pays `(price at maturity - average)+`.
+        maturity, kind: as in `European`.
+        n_steps: fixings at `j * maturity / n_steps`, for j from 1. Or pass `times`.
+        times: increasing; the last may come before maturity.
+        average: `"arithmetic"` or `"geometric"`.
+        include_spot: whether today's price is a fixing too.
+        past_fixings: the prices already fixed, which count in the average like the others.
+    """
+
+    strike: Number = number(NON_NEGATIVE, nullable=True)
+    average: str = static("arithmetic")
+    include_spot: bool = static(False)
+    past_fixings: Number = number(POSITIVE, None, ndim=1)
+
+    _is_single_asset: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if (
+            hasattr(self.past_fixings, "__len__")
+            and getattr(self.past_fixings, "ndim", 1)
+            and not len(self.past_fixings)
+        ):
+            self._set("past_fixings", None)
+        super().__post_init__()
+
+    def _check_structure(self) -> None:
+        super()._check_structure()
+        check_choice("average", self.average, ("arithmetic", "geometric"))
+        self._set("include_spot", as_flag("include_spot", self.include_spot))
+
+    @property
+    def _reads_spot(self) -> bool:
+        return self.include_spot
+
+    @property
+    def _needs_final_price(self) -> bool:
+        return self.strike is None
+
+    def _known(self, spot: jax.Array) -> tuple[jax.Array, int]:
+        """The fixings that are already known, and the count of all fixings."""
+        past = jnp.zeros(0) if self.past_fixings is None else jnp.ravel(self.past_fixings)
+        known = jnp.append(past, spot) if self.include_spot else past
+        return known, len(known) + self._n_fixings
+
+    def _payoff(self, path: jax.Array) -> jax.Array:
+        fixings, (known, count) = self._fixings(path)[:, 0], self._known(path[0])
+        if self.average == "arithmetic":
+            average = (fixings.sum() + known.sum()) / count
+        else:
+            final = fixings[-1]  # logs of ratios keep more digits, and do not bring in the spot
+            average = final * jnp.exp((jnp.log(fixings / final).sum() + jnp.log(known / final).sum()) / count)
+        return positive_part(
+            self._sign * (path[-1, 0] - average if self.strike is None else average - self.strike)
+        )
+
+    def _terms(self, fan: Fan) -> Terms:
+        spot, (known, count) = fan.spot[0], self._known(fan.spot)
+        returns, loadings, n_fixings = fan.returns[:, 0], fan.loading[:, 0], self._n_fixings
+        if self.average == "arithmetic":
+            weights, constant = (
+                jnp.where(jnp.arange(len(returns)) < n_fixings, 1 / count, 0.0),
+                known.sum() / count,
+            )
+        else:
+            mean_return = (returns[:n_fixings].sum() + jnp.log(known / spot).sum()) / count
+            kept = 1 if self.strike is not None else 2
+            returns = jnp.stack([mean_return, returns[-1]][:kept])
+            loadings = jnp.stack([loadings[:n_fixings].sum() / count, loadings[-1]][:kept])
+            weights, constant = jnp.array([1.0, 0.0][:kept]), jnp.zeros(())
+        if self.strike is None:
+            weights, constant = (-weights).at[-1].add(1.0), -constant
+        else:
+            constant = constant - self.strike
+        return Terms(self._sign * spot * weights, returns, loadings, self._sign * constant)

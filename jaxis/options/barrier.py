@@ -1,0 +1,144 @@
+"""Barrier options, watched on their dates only."""
+
+import math
+from collections.abc import Iterator
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxis.core.checks import NON_NEGATIVE, Domain, Number, check_choice, check_per_asset, show
+from jaxis.core.record import Condition, number
+from jaxis.core.special import normal_between, normal_tail, positive_part
+from jaxis.core.tree import static
+from jaxis.options.conditional import (
+    Average,
+    Conditional,
+    Fan,
+    Terms,
+    crossing,
+    edge_magnitude,
+    farthest,
+    final_terms,
+)
+from jaxis.options.option import Scheduled, Struck
+
+_UPPER = Domain(
+    "positive (infinity for an asset with no barrier)", low=0.0, high=math.inf, open_low=True, open_high=False
+)
+_PER_ASSET = ("lower", "upper", "weights")
+_OUT_OF_REACH = 1e4  # a log distance
+
+
+class Barrier(Struck, Scheduled, Conditional):
+    """A call or put that is knocked out, or in, if a barrier is reached on one of its dates.
+
+    Today is not one of the dates. With several assets, any of them may reach its own barrier.
+
+    Args:
+        strike, maturity, kind: as in `Basket`.
+        n_steps, times: the dates, as in `Asian`.
+        lower: reached by a price at or below it. One number, or one for each asset.
+        upper: reached by a price at or above it. Likewise.
+        knock: `"out"` or `"in"`.
+        weights: the call or put is on `sum(weights * prices)`. Needed with several assets.
+        rebate: paid at maturity if the option is knocked out, or is never knocked in.
+    """
+
+    strike: Number = number()
+    lower: Number = number(NON_NEGATIVE, None, ndim=1)
+    upper: Number = number(_UPPER, None, ndim=1)
+    knock: str = static("out")
+    weights: Number = number(default=None, ndim=1)
+    rebate: Number = number(default=0.0)
+
+    _step_fields: ClassVar[tuple[str, ...]] = ("lower", "upper")
+
+    def _check_structure(self) -> None:
+        super()._check_structure()
+        check_choice("knock", self.knock, ("out", "in"))
+        if self.lower is None and self.upper is None:
+            raise ValueError("A barrier needs `lower`, `upper` or both.")
+        given = {
+            field.name: getattr(self, field.name)
+            for field in self._number_fields()
+            if field.name in _PER_ASSET
+        }
+        vectors = {name: len(value) for name, value in given.items() if value.ndim}
+        if len(set(vectors.values())) > 1:
+            lengths = ", ".join(f"`{name}` has {length}" for name, length in vectors.items())
+            raise ValueError(f"Each list needs one entry for each asset, but {lengths}.")
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from super()._conditions()
+        if self.lower is not None and self.upper is not None:
+            yield Condition(
+                self.lower < self.upper,
+                lambda: f"`lower` must be below `upper`, got {show(self.lower)} and {show(self.upper)}.",
+            )
+
+    def _for_assets(self, n_assets: int) -> Self:
+        if self.weights is None and n_assets > 1:
+            raise ValueError(f"A barrier on the {n_assets} assets of `spot` needs `weights`, one for each.")
+        for name in _PER_ASSET:
+            check_per_asset(name, getattr(self, name), n_assets)
+        return self
+
+    @property
+    def _needs_final_price(self) -> bool:
+        return True
+
+    @property
+    def _has_kinks(self) -> bool:
+        return self._n_fixings > 1
+
+    @property
+    def _weights(self) -> Number:
+        return 1.0 if self.weights is None else self.weights
+
+    def _levels(self) -> list[tuple[float, Number]]:
+        """Each barrier, with the sign of `price - level` that is safe."""
+        return [(side, level) for side, level in ((1.0, self.lower), (-1.0, self.upper)) if level is not None]
+
+    def _payoff(self, path: jax.Array) -> jax.Array:
+        watched = self._fixings(path)
+        # On a CPU, a minimum of floats is many times faster than `all` of flags.
+        margin = jnp.stack([(side * (watched - level)).min() for side, level in self._levels()]).min()
+        vanilla = positive_part(self._sign * (jnp.sum(self._weights * path[-1]) - self.strike))
+        return jnp.where((margin > 0) == (self.knock == "out"), vanilla, self.rebate)
+
+    def _terms(self, fan: Fan) -> Terms:
+        return final_terms(fan, self._weights, self.strike, self._sign)
+
+    def _untouched(self, fan: Fan) -> tuple[jax.Array, jax.Array]:
+        """The interval of `z` in which no barrier is reached."""
+        returns, loading = fan.returns[: self._n_fixings], fan.loading[: self._n_fixings]
+        far = farthest(returns)
+        low, high = jnp.asarray(-far), jnp.asarray(far)
+        for side, level in self._levels():
+            is_real = (level > 0) & jnp.isfinite(level)
+            distance = jnp.where(
+                is_real, jnp.log(jnp.where(is_real, level, 1.0) / fan.spot), -side * _OUT_OF_REACH
+            )
+            # Safe means `side * loading * z > side * (distance - returns)`.
+            edges, is_floor = crossing(side * (distance - returns), side * loading), side * loading >= 0
+            low = jnp.maximum(low, jnp.where(is_floor, edges, -far).max())
+            high = jnp.minimum(high, jnp.where(is_floor, far, edges).min())
+        low = jnp.minimum(low, far)
+        return low, jnp.maximum(low, high)
+
+    def _average(self, fan: Fan) -> Average:
+        terms, (low, high) = self._terms(fan), self._untouched(fan)
+        root = terms.root(fan.is_second_order)
+        if self.knock == "out":
+            parts = [terms.between(jnp.maximum(root, low), high)]
+            rebated = normal_tail(-low) + normal_tail(high)
+        else:
+            parts = [terms.between(root, low), terms.between(jnp.maximum(root, high))]
+            rebated = normal_between(low, high)
+        shrink = jnp.exp(-parts[0].log_scale)
+        rebate, step = self.rebate * rebated * shrink, (jnp.abs(self.strike) + jnp.abs(self.rebate)) * shrink
+        value = sum(part.value for part in parts) + rebate
+        edges = edge_magnitude(step, low, fan.loading) + edge_magnitude(step, high, fan.loading)
+        magnitude = sum(part.magnitude for part in parts) + jnp.minimum(edges, 100 * jnp.abs(value))
+        return Average(value, magnitude, parts[0].log_scale)

@@ -1,0 +1,41 @@
+"""Lookback options."""
+
+from typing import ClassVar
+
+import jax
+
+from jaxis.core.checks import NON_NEGATIVE, Number
+from jaxis.core.record import number
+from jaxis.core.special import positive_part
+from jaxis.options.option import Scheduled, Struck
+
+
+class Lookback(Struck, Scheduled):
+    """A call or put on one asset's extreme over the spot and the dates.
+
+    The call pays `(highest - strike)+` and the put `(strike - lowest)+`.
+
+    Args:
+        strike: None floats it. The call then pays `(price at maturity - lowest)+`, and the put
+            `(highest - price at maturity)+`.
+        maturity, kind: as in `European`.
+        n_steps, times: the dates, as in `Asian`.
+    """
+
+    strike: Number = number(NON_NEGATIVE, nullable=True)
+
+    _is_single_asset: ClassVar[bool] = True
+
+    @property
+    def _reads_spot(self) -> bool:
+        return True
+
+    @property
+    def _needs_final_price(self) -> bool:
+        return self.strike is None
+
+    def _payoff(self, path: jax.Array) -> jax.Array:
+        watched = self._sign * path[: self._n_fixings + 1, 0]
+        if self.strike is None:
+            return positive_part(self._sign * path[-1, 0] - watched.min())
+        return positive_part(watched.max() - self._sign * self.strike)

@@ -1,0 +1,69 @@
+"""Options on one asset's price at maturity."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxis.core.checks import Number, check_choice
+from jaxis.core.record import number
+from jaxis.core.special import positive_part
+from jaxis.core.tree import static
+from jaxis.options.conditional import Average, Conditional, Fan, Terms, edge_magnitude, final_terms
+from jaxis.options.option import Struck
+
+
+class European(Struck, Conditional):
+    """Pays `(S - strike)+` at maturity, or `(strike - S)+` for a put.
+
+    Args:
+        strike: zero or more.
+        maturity: in years.
+        kind: `"call"` or `"put"`.
+    """
+
+    _is_single_asset: ClassVar[bool] = True
+
+    def _payoff(self, path: jax.Array) -> jax.Array:
+        return positive_part(self._sign * (path[-1, 0] - self.strike))
+
+    def _terms(self, fan: Fan) -> Terms:
+        return final_terms(fan, 1.0, self.strike, self._sign)
+
+
+class Digital(Struck, Conditional):
+    """Pays at maturity if the price is then above the strike, or below it for a put.
+
+    Args:
+        strike, maturity, kind: as in `European`.
+        pays: `"cash"` or `"asset"`.
+        cash: the amount, if it pays cash.
+    """
+
+    pays: str = static("cash")
+    cash: Number = number(default=1.0)
+
+    _is_single_asset: ClassVar[bool] = True
+    _step_fields: ClassVar[tuple[str, ...]] = ("strike",)
+
+    def _check_structure(self) -> None:
+        super()._check_structure()
+        check_choice("pays", self.pays, ("cash", "asset"))
+
+    def _payoff(self, path: jax.Array) -> jax.Array:
+        final = path[-1, 0]
+        return jnp.where(
+            self._sign * (final - self.strike) > 0, self.cash if self.pays == "cash" else final, 0.0
+        )
+
+    def _terms(self, fan: Fan) -> Terms:
+        return final_terms(fan, 1.0, self.strike, self._sign)
+
+    def _average(self, fan: Fan) -> Average:
+        edge = self._terms(fan).root(is_differentiable=True)
+        paid = final_terms(fan, 1.0, jnp.zeros(()), 1.0)
+        if self.pays == "cash":
+            paid = Terms(jnp.zeros(1), jnp.zeros(1), jnp.zeros(1), jnp.asarray(self.cash))
+        average = paid.between(edge)
+        jump = edge_magnitude(self.cash if self.pays == "cash" else self.strike, edge, fan.loading)
+        return average._replace(magnitude=average.magnitude + jump)

@@ -1,0 +1,1 @@
+"""A model and an option, joined into the integrand that the engine averages."""

@@ -1,0 +1,90 @@
+"""Second derivatives in the log spots, on one path.
+
+Autodiff twice gives 0 at a kink. So the outer derivative holds the path still and moves its
+density, except along what conditioning has already made smooth.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxis.models.gaussian import GaussianSteps
+from jaxis.valuation.conditioning import split
+from jaxis.valuation.integrand import Valuation
+from jaxis.valuation.likelihood import spot_scores, spot_slope, with_spot
+
+
+def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
+    option, spot, persistence = valuation.contract, valuation.model._spots, steps._persistence()
+    fan, direction, drawn = split(steps, spot, normals, option)
+    discount = jnp.exp(-valuation.model.rate * option.maturity)
+
+    def slopes(spot_shift: jax.Array, path_shift: jax.Array) -> jax.Array:
+        def value(shift: jax.Array) -> jax.Array:
+            total = spot_shift + shift
+            returns = fan.returns + path_shift + persistence * shift - total
+            return (
+                discount
+                * option._average(
+                    fan._replace(spot=spot * jnp.exp(total), returns=returns, is_second_order=True)
+                ).value
+            )
+
+        return jax.grad(value)(jnp.zeros_like(spot))
+
+    is_smooth = (jnp.any(direction != 0) & (not option._has_kinks)) | valuation.is_certain()
+    scores = jnp.where(is_smooth, 0.0, spot_scores(steps, normals - direction * drawn))
+    along = spot_scores(steps, direction)
+    first, change = jax.linearize(slopes, jnp.zeros_like(spot), jnp.zeros_like(persistence))
+
+    def column(unit: jax.Array) -> jax.Array:
+        return change(unit, jnp.where(is_smooth, persistence * unit, fan.loading * jnp.sum(along * unit)))
+
+    return first, jax.vmap(column)(jnp.eye(len(spot))) + scores[:, None] * first
+
+
+def _plain(
+    valuation: Valuation, steps: GaussianSteps, normals: jax.Array, coins: Any
+) -> tuple[jax.Array, jax.Array]:
+    option, spot, persistence = valuation.contract, valuation.model._spots, steps._persistence()
+    prices = spot * jnp.exp(steps._returns(spot, normals))
+    scores = spot_scores(steps, normals)
+
+    def value(row: jax.Array, shift: Any = 0.0) -> jax.Array:
+        path = with_spot(row * jnp.exp(shift), prices * jnp.exp(persistence * shift))
+        return option._present_value(path, valuation.model.rate)
+
+    def slopes(row: jax.Array) -> jax.Array:
+        if not valuation.scored:
+            return jax.grad(value, argnums=1)(row, jnp.zeros_like(spot))
+        return value(row) * scores + (
+            spot_slope(value, row, steps, coins[0]) if valuation.nudges_spot else 0.0
+        )
+
+    first = slopes(spot)
+    second = first[:, None] * scores + (
+        spot_slope(slopes, spot, steps, coins[1]) if valuation.nudges_spot else 0.0
+    )
+    if valuation.scored:
+        # The scores are linear in the normals, and themselves move with the spot.
+        roots = jax.vmap(lambda unit: spot_scores(steps, unit[None]))(jnp.eye(len(spot)))
+        return first, second - value(spot) * jnp.sum(roots[:, :, None] * roots[:, None, :], axis=0)
+    certain = jax.hessian(value, argnums=1)(spot, jnp.zeros_like(spot))
+    return first, jnp.where(valuation.is_certain(), certain, second)
+
+
+def gamma(valuation: Valuation, draws: tuple[Any, ...]) -> jax.Array:
+    """`spot[i] * spot[j]` times the second derivative in those spots, flat."""
+    model: Any = valuation.model
+    (normals, *others), dates = valuation.model_draws(draws), valuation.contract._dates()
+    # These formulas need steps that do not depend on the spot. If a user's do, NaN refuses gamma.
+    steps = (model if model._is_standard else model._replace(spot=model.spot * jnp.nan))._steps(
+        dates, *others
+    )
+    if valuation.conditions:
+        first, second = _averaged(valuation, steps, normals)
+    else:
+        first, second = _plain(valuation, steps, normals, draws[-1])
+    is_defined = ~jnp.isnan(jnp.sum(steps.mean + steps.scale))
+    return jnp.where(is_defined, (second + second.T) / 2 - jnp.eye(len(first)) * first, jnp.nan).ravel()

@@ -1,0 +1,194 @@
+"""The discounted payoff of one path, and the choice of estimator for its derivatives."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxis.core.checks import check_type, show
+from jaxis.core.limits import MAX_INTENSITY, MAX_NUMBERS_A_PATH
+from jaxis.core.record import Condition, Record
+from jaxis.core.tree import static
+from jaxis.engine.problem import Outcome, Problem
+from jaxis.models.gaussian import GaussianModel
+from jaxis.models.model import Model
+from jaxis.noise.continuous import Uniform
+from jaxis.noise.poisson import INTENSITY
+from jaxis.noise.source import Source, step_lengths
+from jaxis.options.conditional import Conditional
+from jaxis.options.option import Option
+from jaxis.valuation.conditioning import split
+from jaxis.valuation.likelihood import likelihood_ratio, spot_slope, with_spot
+
+
+def _intensities(record: Record) -> Iterator[tuple[str, Any]]:
+    for name, value in record.__dict__.items():
+        if isinstance(value, Record):
+            yield from _intensities(value)
+        elif record._domain(name) is INTENSITY:
+            yield name, value
+
+
+class Valuation(Problem, Record):
+    """Derivatives are pathwise, unless `scored`. Then the path is held still and its density moves."""
+
+    model: Model
+    option: Option
+    conditions: bool = static(False)
+    scored: bool = static(False)
+    nudges_spot: bool = static(False)  # the last source then gives the signs for `spot_slope`
+
+    @classmethod
+    def of(cls, model: Model, option: Option, **fields: Any) -> Self:
+        check_type("model", model, Model, "a model, such as `jaxis.Merton(...)`")
+        check_type(
+            "option", option, Option, "an option, such as `jaxis.European(...)`; wrap a function in `Payoff`"
+        )
+        option = option._for_assets(model.n_assets)
+        model = model._for_option(option.maturity, option._n_dates)
+        if (size := option._n_dates * model._numbers_a_date()) > MAX_NUMBERS_A_PATH:
+            raise ValueError(
+                f"The option's dates (`n_steps` or `times`) and the model's assets make {size:,} numbers a path, "
+                f"and at most {MAX_NUMBERS_A_PATH:,} are allowed. Use fewer."
+            )
+        return cls(model=model, option=option, **fields)
+
+    def _conditions(self) -> Iterator[Condition]:
+        for name, intensity in _intensities(self.model):
+            expected = intensity * self.option.maturity
+            yield Condition(
+                expected <= MAX_INTENSITY,
+                lambda name=name, expected=expected: (  # type: ignore[misc]
+                    f"`{name}` times `maturity` may be at most {MAX_INTENSITY:,.0f} jumps a path, got {show(expected)}."
+                ),
+            )
+
+    @property
+    def contract(self) -> Any:
+        """The option as it is priced."""
+        return self.option
+
+    def is_valid(self) -> jax.Array:
+        return jnp.all(jnp.array([self._is_valid(), *(source._is_valid() for source in self.noise())]))
+
+    def is_certain(self) -> Any:
+        return (self.option.maturity == 0) | self.model._is_certain()
+
+    def conditioned(self, wanted: bool) -> Self:
+        is_possible = isinstance(self.model, GaussianModel) and isinstance(self.option, Conditional)
+        return self._replace(conditions=wanted and is_possible)
+
+    @property
+    def is_conditioned(self) -> bool:
+        return self.conditions
+
+    def noise(self) -> tuple[Source, ...]:
+        sources = self.model.noise(self.contract._dates())
+        check_type("model.noise(times)", sources, tuple | list, "a tuple of sources")
+        return (*sources, *[Uniform((2, self.model.n_assets))] * self.nudges_spot)
+
+    def evaluate(self, *draws: Any) -> Outcome:
+        if self.conditions:
+            return self._averaged(*self.model_draws(draws))
+        if self.scored:
+            return self._scored(draws)
+        prices = self.prices(*self.model_draws(draws))
+        value = self.contract._present_value(with_spot(self.model._spots, prices), self.model.rate)
+        return Outcome(value, controls=self._controls(prices))
+
+    def model_draws(self, draws: tuple[Any, ...]) -> tuple[Any, ...]:
+        return draws[:-1] if self.nudges_spot else draws
+
+    def prices(self, *draws: Any) -> jax.Array:
+        dates = self.contract._dates()
+        prices, shape = self.model.path(dates, *draws), (len(dates), self.model.n_assets)
+        if prices.shape != shape and not (prices.shape == shape[:1] and shape[1] == 1):
+            raise ValueError(f"`model.path` must return prices of shape {shape}, got {prices.shape}.")
+        return prices.reshape(shape)
+
+    def _controls(self, prices: jax.Array) -> jax.Array | None:
+        """Prices over their forwards: at the last date, and on average."""
+        if not self.model._is_standard:
+            return None
+        forwards = self.model._spots * jnp.exp(self.model._carry * self.contract._dates()[:, None])
+        excess = prices * (1 / forwards) - 1
+        return jnp.stack([excess[-1].mean(), excess.mean()])
+
+    def _averaged(self, normals: jax.Array, *others: Any) -> Outcome:
+        model: Any = self.model
+        option, spot = self.contract, model._spots
+        fan, _, drawn = split(model._steps(option._dates(), *others), spot, normals, option)
+        average, discount = option._average(fan), jnp.exp(-model.rate * option.maturity)
+        is_smoothed = option._is_continuous or jnp.any(fan.loading[-1] != 0) | self.is_certain()
+        return Outcome(
+            value=discount * average.value,
+            log_scale=average.log_scale,
+            magnitude=discount * average.magnitude,
+            unconditioned=option._present_value(
+                with_spot(spot, spot * jnp.exp(fan.returns + fan.loading * drawn)), model.rate
+            ),
+            is_differentiable=is_smoothed,
+        )
+
+    def _scored(self, draws: tuple[Any, ...]) -> Outcome:
+        model: Any = self.model
+        (normals, *others), option, spot = self.model_draws(draws), self.contract, model._spots
+        steps = model._steps(option._dates(), *others)
+        fixed, still_steps = lax.stop_gradient((spot, steps))
+        prices = fixed * jnp.exp(still_steps._returns(fixed, normals))
+        value = option._present_value(with_spot(fixed, prices), model.rate)
+        if self.nudges_spot:
+            slope = spot_slope(
+                lambda row: option._present_value(with_spot(row, prices), model.rate),
+                fixed,
+                still_steps,
+                draws[-1][0],
+            )
+            value = value + jnp.sum(lax.stop_gradient(slope) * (spot - fixed) / fixed)
+        factor, has_density = likelihood_ratio(steps, spot, normals, step_lengths(option._dates()))
+        controls = self._controls(prices)
+        return Outcome(
+            value * factor,
+            controls=None if controls is None else controls * factor,
+            is_differentiable=has_density,
+        )
+
+    def for_derivatives(self, moving: Self) -> Self:
+        def moves(*names: str) -> list[str]:
+            return [name for name in names if any(jax.tree.leaves(getattr(moving.option, name, None)))]
+
+        if getattr(self.option, "times", None) is not None and (names := moves("times", "maturity")):
+            raise NotImplementedError(
+                f"There is no derivative in `{names[0]}` for an option with `times`. "
+                "Use `n_steps`, or the theta of `jaxis.greeks`, which moves all dates together."
+            )
+        if self.option._is_continuous or (self.conditions and self.model.n_assets == 1):
+            return self
+        if names := moves(*self.option._step_fields):
+            raise NotImplementedError(self._refusal(names[0]))
+        if not self._moves_paths(moving):
+            return self
+        if not isinstance(self.model, GaussianModel):
+            raise NotImplementedError(
+                f"Autodiff would miss the jumps of this payoff, and `{type(self.model).__name__}` declares no density. "
+                "Subclass `jaxis.GaussianModel`, or pass `continuous=True` to a `Payoff` that is."
+            )
+        return self._replace(
+            conditions=False, scored=True, nudges_spot=self.option._reads_spot and moving.model.spot
+        )
+
+    def _moves_paths(self, moving: Self) -> bool:
+        return any(jax.tree.leaves(moving.model)) or moving.option.maturity
+
+    def _refusal(self, name: str) -> str:
+        if name in ("params", "_closure"):
+            what = "`params`" if name == "params" else "what `fn` closes over"
+            return f"Autodiff in {what} would miss the jumps of `fn`. If it has none, pass `continuous=True`."
+        remedy = 'method="auto"` on one asset, or `' if isinstance(self.option, Conditional) else ""
+        return f"The payoff jumps as `{name}` moves, which autodiff would miss. Use `{remedy}price` twice on one key, for a finite difference."
+
+    def undefined_leaves(self) -> Self:
+        flags = super().undefined_leaves()
+        return flags._replace(model=flags.model._replace(**dict(self.model._undefined_fields())))
