@@ -11,9 +11,11 @@ from jaxis.engine.objective import Pilot, u_n
 from jaxis.engine.proposal import Proposal
 from jaxis.engine.tuning import Tuning
 from jaxis.greeks import Greeks, greeks
+from jaxis.models.bates import Bates
 from jaxis.models.black_scholes import BlackScholes
 from jaxis.models.bns import BNS, VarianceJumps
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
+from jaxis.models.heston import Heston
 from jaxis.models.kou import Kou
 from jaxis.models.merton import Merton
 from jaxis.models.model import Model
@@ -40,6 +42,7 @@ __all__ = [
     "Barrier",
     "Basis",
     "Basket",
+    "Bates",
     "BestOf",
     "BlackScholes",
     "Cliquet",
@@ -52,6 +55,7 @@ __all__ = [
     "GaussianModel",
     "GaussianSteps",
     "Greeks",
+    "Heston",
     "JumpLaw",
     "Kou",
     "Lookback",

@@ -1,0 +1,49 @@
+"""Bates's model."""
+
+from typing import Any
+
+import jax
+
+from jaxis.core.checks import NON_NEGATIVE, Number
+from jaxis.core.record import number
+from jaxis.models.gaussian import GaussianSteps
+from jaxis.models.heston import Heston
+from jaxis.noise.compound import CompoundPoisson
+from jaxis.noise.laws import JumpLaw, NormalJumps
+from jaxis.noise.poisson import INTENSITY
+from jaxis.noise.source import Source, step_lengths
+
+
+class Bates(Heston):
+    """Heston's model with normal jumps in the log price. The jumps are exact at any dates.
+
+    Args:
+        spot, rate, dividend_yield, variance, kappa, long_variance, vol_of_vol, spot_vol_correlation,
+            n_substeps: as in `Heston`.
+        jump_intensity: expected jumps a year.
+        jump_mean: the mean of a log jump.
+        jump_std: its standard deviation.
+    """
+
+    jump_intensity: Number = number(INTENSITY)
+    jump_mean: Number = number()
+    jump_std: Number = number(NON_NEGATIVE)
+
+    def _jumps(self) -> JumpLaw:
+        return NormalJumps._assemble(
+            {"intensity": self.jump_intensity, "mean": self.jump_mean, "std": self.jump_std}
+        )
+
+    def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
+        return *super().other_noise(times), CompoundPoisson(self._jumps(), times)
+
+    def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
+        diffusion, growth = super().steps(times, draws[0]), self._jumps().growth()
+        return diffusion._replace(mean=(diffusion.mean - growth * step_lengths(times)) + draws[1])
+
+    def _is_certain(self) -> Any:
+        return super()._is_certain() & (self.jump_intensity == 0)
+
+    def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
+        jumps = self._jumps()
+        return super()._log_mgf(z, maturity) + maturity * (jumps.growth(z) - z * jumps.growth())

@@ -1,0 +1,180 @@
+"""Heston's model."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxis.core.checks import CORRELATION, NON_NEGATIVE, Number, as_count, show
+from jaxis.core.limits import MAX_DATES, MAX_NUMBERS_A_PATH
+from jaxis.core.record import number
+from jaxis.core.special import at_least, horner
+from jaxis.core.tree import is_traced, static
+from jaxis.models.gaussian import GaussianModel, GaussianSteps
+from jaxis.models.square_root import Grid, advance, moments, subdivide
+from jaxis.noise.continuous import Normal
+from jaxis.noise.source import Source, step_lengths
+
+_STEPS_IN_A_YEAR = 32  # they double each time the maturity grows fourfold
+_FEWEST_STEPS, _MOST_STEPS = 16, 1024
+_LEAST_STEP_VARIANCE = 1e-16  # keeps a density, and the slope of a root finite
+_N_TERMS = 8  # of each series in the characteristic function
+
+
+class Heston(GaussianModel):
+    """One asset whose variance `v` follows `dv = kappa (long_variance - v) dt + vol_of_vol sqrt(v) dW`.
+
+    The Feller condition need not hold. The variance takes sub-steps between the option's dates,
+    which leaves a small bias; the discounted price is a martingale whatever their length.
+
+    Args:
+        spot, rate, dividend_yield: as in `BlackScholes`, one number each.
+        variance: the initial variance, which is the square of a volatility.
+        kappa: its rate of mean reversion.
+        long_variance: the level that it reverts to.
+        vol_of_vol: the volatility of the variance.
+        spot_vol_correlation: of the Brownian motions of the price and the variance.
+        n_substeps: steps between two dates; uneven dates share them by the lengths of their gaps.
+            The bias falls about as its square. None picks from the maturity, which must then be concrete.
+    """
+
+    variance: Number = number(NON_NEGATIVE)
+    kappa: Number = number(NON_NEGATIVE)
+    long_variance: Number = number(NON_NEGATIVE)
+    vol_of_vol: Number = number(NON_NEGATIVE)
+    spot_vol_correlation: Number = number(CORRELATION)
+    n_substeps: Any = static(None)
+    _n_spare: Any = static(None, init=False, repr=False)  # sub-steps of a path, beyond one for each date
+    _n_a_date: int = static(1, init=False, repr=False)
+
+    _is_standard: ClassVar[bool] = True
+
+    def _check_structure(self) -> None:
+        if self.n_assets > 1:
+            raise ValueError(
+                f"`spot` must be one number, as `{type(self).__name__}` has one asset; got {show(self.spot)}. "
+                "Use `jax.vmap` to price many at once."
+            )
+        super()._check_structure()
+        if self.n_substeps is not None:
+            self._set("n_substeps", as_count("n_substeps", self.n_substeps, 1, MAX_DATES))
+
+    def _for_option(self, maturity: Number, n_dates: int) -> Self:
+        if self.n_substeps is not None:
+            n_steps = n_dates * self.n_substeps
+        elif is_traced(maturity):
+            raise ValueError(
+                f"`{type(self).__name__}` picks its time step from `maturity`, which is traced here. "
+                "Pass `n_substeps`, such as 32 over the number of dates for a year, or close over the option."
+            )
+        else:
+            # Each gap then gets its share of the default, however the other dates crowd together.
+            n_steps = n_dates - 1 + _default_steps(float(maturity))
+        if n_steps + n_dates > MAX_NUMBERS_A_PATH:
+            raise ValueError(
+                f"`n_substeps` and the option's dates make {n_steps + n_dates:,} numbers a path, "
+                f"and at most {MAX_NUMBERS_A_PATH:,} are allowed. Use fewer."
+            )
+        self._check_step(maturity, n_dates, n_steps)
+        return self._replace(_n_spare=n_steps - n_dates, _n_a_date=1 + n_steps // n_dates)
+
+    def _check_step(self, maturity: Number, n_dates: int, n_steps: int) -> None:
+        """What cannot be told here, from traced values or uneven dates, gives NaN in `steps`."""
+        factors = self.spot_vol_correlation, self.vol_of_vol, maturity
+        if not is_traced(factors) and n_steps < (needed := math.prod(map(float, factors))) < math.inf:
+            raise ValueError(
+                f"`n_substeps` must be at least {math.ceil(needed / n_dates)} here, got {self.n_substeps}. "
+                "The price keeps a finite mean only if a step times `spot_vol_correlation` times "
+                "`vol_of_vol` is at most 1, and is accurate only well below that."
+            )
+
+    def _numbers_a_date(self) -> int:
+        return self._n_a_date
+
+    def _is_certain(self) -> Any:
+        return (self.variance == 0) & (self.kappa * self.long_variance == 0)
+
+    def _grid(self, times: jax.Array) -> Grid:
+        settled = self._for_option(times[-1], len(times)) if self._n_spare is None else self
+        return subdivide(jnp.asarray(times, float), settled._n_spare)
+
+    def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
+        grid = self._grid(times)
+        return (Normal(len(grid.times), grid.times),)
+
+    def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
+        grid, lengths = self._grid(times), step_lengths(times)
+        kappa, vol_of_vol, correlation = self.kappa, self.vol_of_vol, self.spot_vol_correlation
+
+        def substep(state: Any, inputs: Any) -> tuple[Any, Any]:
+            (variance, *sums), (normal, step, is_first) = state, inputs
+            variance, *terms = advance(variance, normal, step, kappa, vol_of_vol, correlation)
+            sums = [jnp.where(is_first, 0.0, total) + term for total, term in zip(sums, terms, strict=True)]
+            return (variance, *sums), None if len(times) == 1 else sums
+
+        start = jnp.asarray(self.variance, float), jnp.zeros(()), jnp.zeros(())
+        inputs = draws[0], moments(kappa, self.long_variance, grid.lengths), grid.is_first
+        (_, *totals), running = lax.scan(substep, start, inputs)
+        log_factor, left = totals if running is None else (sums[grid.last] for sums in running)
+        has_mean = correlation * vol_of_vol * grid.lengths.max() <= 1
+        drift = jnp.where(has_mean, self._carry * lengths, jnp.nan)
+        scale = jnp.where(lengths > 0, jnp.sqrt(at_least(left, _LEAST_STEP_VARIANCE)), 0.0)
+        return GaussianSteps(drift + (log_factor - left / 2), scale)
+
+    def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
+        # Time is in units of the maturity.
+        kappa, sigma, rho = self.kappa * maturity, self.vol_of_vol * maturity, self.spot_vol_correlation
+        curvature, reversion = z * (z - 1) / 2, kappa - rho * sigma * z
+        # `reversion**2 - 2 * sigma**2 * curvature`, which would cancel at a correlation of 1.
+        discriminant = kappa * (kappa - 2 * rho * sigma * z) + sigma**2 * z * (1 - (1 - rho**2) * z)
+        size = jnp.abs(reversion) ** 2 + 2 * sigma**2 * jnp.abs(curvature)
+        is_short = (size < _series_radius(size) ** 2) | ((curvature == 0) & (reversion.real < 0))
+        series = _riccati_series(*(jnp.where(is_short, x, 0.0) for x in (curvature, reversion)), sigma)
+        closed = _riccati(*(jnp.where(is_short, 1.0, x) for x in (curvature, reversion, discriminant)), sigma)
+        slope, integral = (jnp.where(is_short, a, b) for a, b in zip(series, closed, strict=True))
+        return maturity * (self.variance * slope + kappa * self.long_variance * integral)
+
+
+def _default_steps(maturity: float) -> int:
+    """A power of two, so that nearby maturities share a compiled program."""
+    n_steps = _FEWEST_STEPS
+    while n_steps < _MOST_STEPS and n_steps**2 < _STEPS_IN_A_YEAR**2 * maturity / 1.5:
+        n_steps *= 2
+    return n_steps
+
+
+def _series_radius(x: jax.Array) -> float:
+    return 0.03 if jnp.finfo(x.dtype).bits == 64 else 0.2
+
+
+def _riccati(
+    curvature: jax.Array, reversion: jax.Array, discriminant: jax.Array, sigma: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """`B(1)` and the integral of `B`, where `B' = curvature - reversion B + (sigma B)**2 / 2` from 0.
+
+    With the decaying exponential, the logarithm stays on its principal branch.
+    """
+    root = jnp.sqrt(discriminant)
+    horizon = -jnp.expm1(-root) / root
+    # Of the two forms of the limit of B, take the one that does not cancel.
+    adds_up = jnp.abs(reversion + root) >= jnp.abs(reversion - root)
+    limit = jnp.where(adds_up, 2 * curvature, reversion - root) / jnp.where(
+        adds_up, reversion + root, sigma**2
+    )
+    excess = sigma**2 * limit * horizon / 2
+    is_small = jnp.abs(excess) < _series_radius(excess) / 2
+    small, large = jnp.where(is_small, excess, 0.0), jnp.where(is_small, 1.0, excess)
+    series = horner(tuple((-1) ** k / (k + 1) for k in reversed(range(_N_TERMS))), small)
+    log_ratio = jnp.where(is_small, series, jnp.log(1 + large) / large)
+    return curvature * horizon / (1 + excess), limit * (1 - horizon * log_ratio)
+
+
+def _riccati_series(curvature: jax.Array, reversion: jax.Array, sigma: jax.Array) -> tuple[Any, Any]:
+    """The same by Taylor's series, where the closed form is 0 / 0."""
+    terms = [curvature]
+    for power in range(2, _N_TERMS + 1):
+        square = sum(a * b for a, b in zip(terms[:-1], reversed(terms[:-1]), strict=True))
+        terms.append((sigma**2 / 2 * square - reversion * terms[-1]) / power)
+    return sum(terms), sum(term / (power + 2) for power, term in enumerate(terms))
