@@ -3,6 +3,7 @@
 The names listed here, and those of `jaxis.plot`, are the public API. Every other module is private.
 """
 
+from jaxis.calibration import Calibration, calibrate
 from jaxis.engine.estimate import Diagnostics, Estimate, Measurement, Status, UnreliableEstimateWarning
 from jaxis.engine.expectation import expectation, tune_expectation
 from jaxis.engine.method import Basis, Method
@@ -10,7 +11,9 @@ from jaxis.engine.newton import NewtonResult, newton
 from jaxis.engine.objective import Pilot, u_n
 from jaxis.engine.proposal import Proposal
 from jaxis.engine.tuning import Tuning
+from jaxis.fourier import fourier_price
 from jaxis.greeks import Greeks, greeks
+from jaxis.implied_vol import implied_vol
 from jaxis.models.bates import Bates
 from jaxis.models.black_scholes import BlackScholes
 from jaxis.models.bns import BNS, VarianceJumps
@@ -45,6 +48,7 @@ __all__ = [
     "Bates",
     "BestOf",
     "BlackScholes",
+    "Calibration",
     "Cliquet",
     "CompoundPoisson",
     "Diagnostics",
@@ -76,8 +80,11 @@ __all__ = [
     "UnreliableEstimateWarning",
     "VarianceJumps",
     "WorstOf",
+    "calibrate",
     "expectation",
+    "fourier_price",
     "greeks",
+    "implied_vol",
     "newton",
     "price",
     "tune",

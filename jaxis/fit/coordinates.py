@@ -1,0 +1,125 @@
+"""Unbounded coordinates for the free fields of a model. A step of 1 is a large change in any of them."""
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import logit
+
+from jaxis.core.checks import show
+from jaxis.core.record import Record
+from jaxis.models.correlated import CorrelatedModel
+from jaxis.models.model import Model
+
+# A bound is infinitely far away in these coordinates, so a start on one moves this far inside.
+_ON_BOUND, _INSIDE = 1e-6, 0.05
+_LINEAR_WITHIN = 0.25  # a field of either sign is linear near 0, and logarithmic beyond
+_WIDE = 1e3  # an upper bound past this is only a safety limit
+
+
+@dataclasses.dataclass(frozen=True)
+class Field:
+    """A free field whose entries each lie in an interval."""
+
+    name: str
+    shape: tuple[int, ...]
+    low: float
+    high: float
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def encode(self, value: np.ndarray) -> np.ndarray:
+        if self.low == -math.inf:
+            return np.arcsinh(value / _LINEAR_WITHIN)
+        if self.high == math.inf:
+            return np.log(np.where(value - self.low < _ON_BOUND, _INSIDE, value - self.low))
+        share = (value - self.low) / (self.high - self.low)
+        return logit(
+            np.where(np.minimum(share, 1 - share) < _ON_BOUND, np.clip(share, _INSIDE, 1 - _INSIDE), share)
+        )
+
+    def decode(self, point: jax.Array) -> jax.Array:
+        point = point.reshape(self.shape)
+        if self.low == -math.inf:
+            return _LINEAR_WITHIN * jnp.sinh(point)
+        if self.high == math.inf:
+            return self.low + jnp.exp(point)
+        return self.low + (self.high - self.low) * jax.nn.sigmoid(point)
+
+
+class CorrelationMatrix(Field):
+    """The coordinates fill a unit lower triangle, whose rows are then scaled to length 1."""
+
+    @property
+    def size(self) -> int:
+        return math.comb(self.shape[0], 2)
+
+    def encode(self, value: np.ndarray) -> np.ndarray:
+        if np.linalg.eigvalsh(value)[0] < _ON_BOUND:
+            value = (1 - _INSIDE) * value + _INSIDE * np.eye(len(value))
+        root = np.linalg.cholesky(value)
+        return np.arcsinh(root / root.diagonal()[:, None])[np.tril_indices(len(value), -1)]
+
+    def decode(self, point: jax.Array) -> jax.Array:
+        n = self.shape[0]
+        root = jnp.eye(n).at[np.tril_indices(n, -1)].set(jnp.sinh(point))
+        root /= jnp.linalg.norm(root, axis=1, keepdims=True)
+        return jnp.where(np.eye(n, dtype=bool), 1.0, jnp.sum(root[:, None] * root[None], axis=-1))
+
+
+def _fields(record: Record, prefix: str = "") -> Iterator[Field]:
+    for name in (field.name for field in record._number_fields()):
+        shape, domain = np.shape(getattr(record, name)), record._domain(name)
+        if name == "correlation" and isinstance(record, CorrelatedModel):
+            if record.n_assets > 1:
+                yield (CorrelationMatrix if shape else Field)(name, shape, -1 / (record.n_assets - 1), 1.0)
+        else:
+            yield Field(prefix + name, shape, domain.low, domain.high if domain.high < _WIDE else math.inf)
+    for name, value in record.__dict__.items():
+        if isinstance(value, Record):
+            yield from _fields(value, f"{prefix}{name}.")
+
+
+def free_fields(model: Model, free: Any) -> tuple[Field, ...]:
+    known = {field.name: field for field in _fields(model)}
+    names = [free] if isinstance(free, str) else list(free) if np.iterable(free) else [free]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"`free` must be names of fields, such as `['sigma']`, got {show(free)}.")
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"`free` must name at least one field, and each only once; got {show(free)}.")
+    for name in names:
+        if name not in known:
+            hint = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(name, known, 1))
+            raise ValueError(f"`free` names {name!r}, but this model can fit only {', '.join(known)}.{hint}")
+    return tuple(known[name] for name in names)
+
+
+def read(record: Any, name: str) -> Any:
+    for part in name.split("."):
+        record = getattr(record, part)
+    return record
+
+
+def _write(record: Any, name: str, value: Any) -> Any:
+    head, _, rest = name.partition(".")
+    return record._replace(**{head: _write(getattr(record, head), rest, value) if rest else value})
+
+
+def encode(fields: tuple[Field, ...], model: Model) -> np.ndarray:
+    return np.concatenate([np.ravel(f.encode(np.asarray(read(model, f.name), float))) for f in fields])
+
+
+def decode(fields: tuple[Field, ...], model: Model, point: jax.Array) -> Model:
+    """Each field is in its range. A condition that ties fields together may still fail."""
+    start = 0
+    for field in fields:
+        model = _write(model, field.name, field.decode(point[start : start + field.size]))
+        start += field.size
+    return model

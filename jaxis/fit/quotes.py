@@ -1,0 +1,96 @@
+"""The quotes to fit, in groups that share one compiled pricer."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core.checks import as_leaves
+from jaxis.core.tree import Tree, static
+from jaxis.fit.coordinates import Field, decode
+from jaxis.fourier import has_fourier_price, signed_price
+from jaxis.models.model import Model
+from jaxis.options.option import Option
+from jaxis.pricing import price
+from jaxis.valuation.integrand import Valuation
+
+
+class Prices(NamedTuple):
+    value: jax.Array
+    stderr: jax.Array
+    ok: jax.Array
+
+
+class Group(Tree):
+    """Options of one structure, stacked. Only those priced by Fourier have `signs`."""
+
+    model: Model
+    options: Any
+    signs: Any
+
+    def prices(self, model: Model, key: jax.Array, settings: Mapping[str, Any]) -> Prices:
+        if self.signs is not None:
+            value = jax.vmap(signed_price, (None, 0, 0))(model, self.options, self.signs)
+            return Prices(value, jnp.zeros(value.shape), jnp.isfinite(value))
+        estimate = jax.vmap(lambda option: price(key, model, option, **settings))(self.options)
+        return Prices(estimate.value, estimate.stderr, estimate.ok)
+
+
+def grouped(model: Model, options: Sequence[Option]) -> tuple[tuple[Group, ...], np.ndarray]:
+    """The groups, and where each option comes when they are laid end to end."""
+    members: dict[Any, list[tuple[int, Group]]] = {}
+    for index, option in enumerate(options):
+        if has_fourier_price(model, option):
+            vanilla: Any = option
+            one = Group(model=model, options=vanilla._replace(kind="call"), signs=vanilla._sign)
+        else:  # the maturity is concrete here, so the model can settle its sub-steps
+            one = Group(model=Valuation.of(model, option).model, options=option, signs=None)
+        leaves, structure = jax.tree.flatten(one)
+        members.setdefault((structure, *map(np.shape, leaves)), []).append((index, one))
+
+    def stack(ones: list[Group]) -> Group:
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *ones)
+        return as_leaves(stacked._replace(model=ones[0].model))
+
+    groups = tuple(stack([one for _, one in group]) for group in members.values())
+    return groups, np.argsort([index for group in members.values() for index, _ in group])
+
+
+class Misfit(NamedTuple):
+    """The state of the fit at one point. The squares of `residuals` sum to the loss."""
+
+    residuals: Any
+    jacobian: Any
+    prices: Prices
+
+
+class Quotes(Tree):
+    groups: tuple[Group, ...]
+    order: Any
+    targets: Any
+    factors: Any  # turn differences in price into the residuals of the loss
+    key: Any
+    fields: tuple[Field, ...] = static()
+    settings: tuple[tuple[str, Any], ...] = static()
+
+    def residuals(self, point: jax.Array) -> tuple[jax.Array, Prices]:
+        """NaN where the model is not valid."""
+        parts = [
+            g.prices(decode(self.fields, g.model, point), self.key, dict(self.settings)) for g in self.groups
+        ]
+        prices = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[self.order], *parts)
+        return jnp.where(self.factors > 0, (prices.value - self.targets) * self.factors, 0.0), prices
+
+    def loss(self, point: jax.Array) -> jax.Array:
+        return jnp.sum(self.residuals(point)[0] ** 2)
+
+    @jax.jit
+    def misfit(self, point: jax.Array) -> Misfit:
+        def twice(point: jax.Array) -> tuple[jax.Array, tuple[jax.Array, Prices]]:
+            residuals, prices = self.residuals(point)
+            return residuals, (residuals, prices)
+
+        jacobian, (residuals, prices) = jax.jacfwd(twice, has_aux=True)(point)
+        return Misfit(residuals, jacobian, prices)

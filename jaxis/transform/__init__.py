@@ -1,0 +1,1 @@
+"""Numerical inversion of characteristic functions."""

@@ -1,0 +1,55 @@
+"""Filon's rule: the integral of a smooth function times a wave of any frequency, from 16 values."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import legendre
+
+_ORDER = 16
+_SLOW = 8.0  # up to this frequency, Gauss's rule needs no help
+_DEGREES = np.arange(_ORDER)
+
+NODES, _WEIGHTS = legendre.leggauss(_ORDER)
+_TO_SERIES = _WEIGHTS[:, None] * legendre.legvander(NODES, _ORDER - 1) * (_DEGREES + 0.5)
+_TO_FINE = _TO_SERIES @ legendre.legvander(np.linspace(NODES[0], NODES[-1], 128), _ORDER - 1).T
+# Integration by parts: entry (n, end, m) is the m-th derivative of P_n at that end, times (i / _SLOW)^m.
+_BY_PARTS = np.stack(
+    [
+        legendre.legval([-1.0, 1.0], legendre.legder(np.eye(_ORDER), m)) * (1j / _SLOW) ** m
+        for m in range(_ORDER)
+    ],
+    axis=-1,
+)
+
+
+def _apply(values: jax.Array, matrix: np.ndarray) -> jax.Array:
+    return jnp.tensordot(values, jnp.asarray(matrix, values.dtype), 1, precision="highest")
+
+
+def integrate(values: jax.Array, frequency: jax.Array, is_endless: jax.Array) -> jax.Array:
+    """The integral of `f(x) exp(i frequency x)` from -1 to 1, given `f(NODES)` on the last axis.
+
+    Where `is_endless`, it runs on to infinity. That needs a high frequency, and `f` to stay smooth.
+    """
+    is_slow = jnp.abs(frequency) < _SLOW
+    by_gauss = jnp.sum(values * _WEIGHTS * wave(frequency[..., None] * NODES), axis=-1)
+    fast = jnp.where(is_slow, _SLOW, frequency)
+    powers = (_SLOW / fast)[..., None, None] ** _DEGREES
+    ends = jnp.sum(_apply(_apply(values, _TO_SERIES), _BY_PARTS) * powers, axis=-1)
+    turn = wave(fast)
+    by_parts = jnp.where(is_endless, 0.0, ends[..., 1] * turn) - ends[..., 0] * jnp.conj(turn)
+    return jnp.where(is_slow, by_gauss, by_parts * (-1j / fast))
+
+
+def wave(phase: jax.Array) -> jax.Array:
+    return jax.lax.complex(jnp.cos(phase), jnp.sin(phase))
+
+
+def roughness(values: jax.Array) -> jax.Array:
+    """A generous estimate of how far `f` is from the polynomial through its values."""
+    return jnp.sum(jnp.abs(_apply(values, _TO_SERIES[:, -2:])), axis=-1)
+
+
+def peak(values: jax.Array) -> jax.Array:
+    """The largest value of that polynomial, between the nodes too."""
+    return jnp.max(_apply(values, _TO_FINE), axis=-1)
