@@ -38,8 +38,8 @@ class Bates(Heston):
         return *super().other_noise(times), CompoundPoisson(self._jumps(), times)
 
     def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
-        diffusion, growth = super().steps(times, draws[0]), self._jumps().growth()
-        return diffusion._replace(mean=(diffusion.mean - growth * step_lengths(times)) + draws[1])
+        diffusion, growth = super().steps(times, *draws[:-1]), self._jumps().growth()
+        return diffusion._replace(mean=(diffusion.mean - growth * step_lengths(times)) + draws[-1])
 
     def _is_certain(self) -> Any:
         return super()._is_certain() & (self.jump_intensity == 0)

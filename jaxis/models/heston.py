@@ -10,16 +10,15 @@ from jax import lax
 from jaxis.core.checks import CORRELATION, NON_NEGATIVE, Number, as_count, show
 from jaxis.core.limits import MAX_DATES, MAX_NUMBERS_A_PATH
 from jaxis.core.record import number
-from jaxis.core.special import at_least, horner
+from jaxis.core.special import horner
 from jaxis.core.tree import is_traced, static
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
-from jaxis.models.square_root import Grid, advance, moments, subdivide
+from jaxis.models.square_root import Dynamics, Grid, subdivide
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source, step_lengths
 
-_STEPS_IN_A_YEAR = 32  # they double each time the maturity grows fourfold
+_STEPS_A_YEAR = 24  # by default, at least
 _FEWEST_STEPS, _MOST_STEPS = 16, 1024
-_LEAST_STEP_VARIANCE = 1e-16  # keeps a density, and the slope of a root finite
 _N_TERMS = 8  # of each series in the characteristic function
 
 
@@ -54,7 +53,7 @@ class Heston(GaussianModel):
     def _check_structure(self) -> None:
         if self.n_assets > 1:
             raise ValueError(
-                f"`spot` must be one number, as `{type(self).__name__}` has one asset; got {show(self.spot)}. "
+                f"`spot` must be one number, as this model has one asset; got {show(self.spot)}. "
                 "Use `jax.vmap` to price many at once."
             )
         super()._check_structure()
@@ -72,13 +71,13 @@ class Heston(GaussianModel):
         else:
             # Each gap then gets its share of the default, however the other dates crowd together.
             n_steps = n_dates - 1 + _default_steps(float(maturity))
-        if n_steps + n_dates > MAX_NUMBERS_A_PATH:
+        if n_steps + 2 * n_dates > MAX_NUMBERS_A_PATH:
             raise ValueError(
-                f"`n_substeps` and the option's dates make {n_steps + n_dates:,} numbers a path, "
+                f"`n_substeps` and the option's dates make {n_steps + 2 * n_dates:,} numbers a path, "
                 f"and at most {MAX_NUMBERS_A_PATH:,} are allowed. Use fewer."
             )
         self._check_step(maturity, n_dates, n_steps)
-        return self._replace(_n_spare=n_steps - n_dates, _n_a_date=1 + n_steps // n_dates)
+        return self._replace(_n_spare=n_steps - n_dates, _n_a_date=2 + n_steps // n_dates)
 
     def _check_step(self, maturity: Number, n_dates: int, n_steps: int) -> None:
         """What cannot be told here, from traced values or uneven dates, gives NaN in `steps`."""
@@ -101,27 +100,27 @@ class Heston(GaussianModel):
         return subdivide(jnp.asarray(times, float), settled._n_spare)
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
-        grid = self._grid(times)
-        return (Normal(len(grid.times), grid.times),)
+        ends = self._grid(times).times
+        return Normal(len(ends), ends), Normal(len(times), times)
 
     def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
-        grid, lengths = self._grid(times), step_lengths(times)
-        kappa, vol_of_vol, correlation = self.kappa, self.vol_of_vol, self.spot_vol_correlation
+        grid, lengths, n_dates = self._grid(times), step_lengths(times), len(times)
+        dynamics = Dynamics(self.kappa, self.long_variance, self.vol_of_vol, self.spot_vol_correlation)
+        shared = dynamics.moments(grid.lengths)
 
         def substep(state: Any, inputs: Any) -> tuple[Any, Any]:
             (variance, *sums), (normal, step, is_first) = state, inputs
-            variance, *terms = advance(variance, normal, step, kappa, vol_of_vol, correlation)
+            variance, *terms = dynamics.advance(variance, normal, step)
             sums = [jnp.where(is_first, 0.0, total) + term for total, term in zip(sums, terms, strict=True)]
-            return (variance, *sums), None if len(times) == 1 else sums
+            return (variance, *sums), None if n_dates == 1 else sums
 
         start = jnp.asarray(self.variance, float), jnp.zeros(()), jnp.zeros(())
-        inputs = draws[0], moments(kappa, self.long_variance, grid.lengths), grid.is_first
-        (_, *totals), running = lax.scan(substep, start, inputs)
-        log_factor, left = totals if running is None else (sums[grid.last] for sums in running)
-        has_mean = correlation * vol_of_vol * grid.lengths.max() <= 1
-        drift = jnp.where(has_mean, self._carry * lengths, jnp.nan)
-        scale = jnp.where(lengths > 0, jnp.sqrt(at_least(left, _LEAST_STEP_VARIANCE)), 0.0)
-        return GaussianSteps(drift + (log_factor - left / 2), scale)
+        (_, *totals), running = lax.scan(substep, start, (draws[0], shared, grid.is_first))
+        log_factor, integral = totals if running is None else (sums[grid.last] for sums in running)
+        log_rest, left = dynamics.settle(integral, shared.residual[grid.last], draws[1])
+        drift = jnp.where(dynamics.has_correction(grid.lengths.max()), self._carry * lengths, jnp.nan)
+        mean = drift + jnp.where(lengths > 0, log_factor + log_rest - left / 2, 0.0)
+        return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(left), 0.0))
 
     def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         # Time is in units of the maturity.
@@ -140,7 +139,7 @@ class Heston(GaussianModel):
 def _default_steps(maturity: float) -> int:
     """A power of two, so that nearby maturities share a compiled program."""
     n_steps = _FEWEST_STEPS
-    while n_steps < _MOST_STEPS and n_steps**2 < _STEPS_IN_A_YEAR**2 * maturity / 1.5:
+    while n_steps < _MOST_STEPS and n_steps < _STEPS_A_YEAR * maturity:
         n_steps *= 2
     return n_steps
 

@@ -1,7 +1,7 @@
 """Steps of a square-root variance: Andersen's quadratic-exponential scheme, with its martingale correction.
 
-The next variance has its exact mean and variance. The integral of the variance over a step is its
-exact regression on the next variance, where Andersen takes a trapezium.
+The next variance has its exact mean and variance. Andersen takes a trapezium for the integral of the
+variance. Here it is regressed on the next variance, and what that leaves is drawn once a date.
 """
 
 import math
@@ -15,6 +15,8 @@ from jaxis.core.special import at_least, horner, normal_tail, positive_part
 from jaxis.noise.source import step_lengths
 
 _LEAST_VARIANCE = 1e-14  # its inverse square still fits in float32
+_LEAST_STEP_VARIANCE = 1e-16  # keeps a density, and the slope of a root finite
+_LEAST_OWN_SHARE = 0.005
 _SWITCH = 1.5  # of the variance over the squared mean; either law can match from 1 to 2
 _THIRD_REMAINDER = tuple((-1) ** k / math.factorial(k + 3) for k in reversed(range(7)))
 _ROUND_UP_FROM = 0.5093  # not a half, where even dates would tie and rounding would pick the grid
@@ -45,6 +47,7 @@ class Moments(NamedTuple):
 
     decay: jax.Array  # the next variance has the mean `decay * v + inflow`
     inflow: jax.Array
+    floor: jax.Array  # a shift of the squared normal that mends its skewness, where one above 0 can
     horizon: jax.Array  # the integral has the mean `horizon * v + inflow_integral`
     inflow_integral: jax.Array
     root_horizon: jax.Array
@@ -63,75 +66,97 @@ def _remainders(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     return first, second, jnp.where(is_small, series, (0.5 - second) / large)
 
 
-def moments(kappa: jax.Array, long_variance: jax.Array, lengths: jax.Array) -> Moments:
-    takes_time = lengths > 0
-    lengths = jnp.where(takes_time, lengths, 0.0)  # a root has no slope at 0, so nothing else may have one
-    decay, (first, second, third) = jnp.exp(-kappa * lengths), _remainders(kappa * lengths)
-    bridge, horizon, added = second - 2 * third, lengths * first, kappa * long_variance * lengths
-    return Moments(
-        decay=decay,
-        inflow=at_least(added * first, _LEAST_VARIANCE),
-        horizon=horizon,
-        inflow_integral=at_least(added, _LEAST_VARIANCE) * lengths * second,
-        root_horizon=jnp.where(takes_time, jnp.sqrt(jnp.where(takes_time, horizon, 1.0)), 0.0),
-        weight=lengths * second / first,
-        inflow_weight=lengths * (2 * (second**2 - bridge) / first + bridge) / first,
-        residual=lengths**2 * bridge / (1 + decay),
-    )
+class Dynamics(NamedTuple):
+    """Given the variance's path, the price has a factor `exp(correlation * shock + exposure * surprise)`.
 
-
-def advance(
-    variance: jax.Array,
-    normal: jax.Array,
-    step: Moments,
-    kappa: jax.Array,
-    vol_of_vol: jax.Array,
-    correlation: jax.Array,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """One sub-step: the next variance, the log of a factor of mean 1 on the price, and the variance left.
-
-    The correction that gives the factor its mean exists if `correlation * vol_of_vol * length <= 1`.
+    `shock` and `surprise` are how far the variance and its integral end from their means, over `vol_of_vol`.
     """
-    kept = step.decay * variance
-    mean, level = kept + step.inflow, kept + step.inflow / 2
-    weight = step.inflow_weight + (step.weight - step.inflow_weight) * (kept / level)
-    loading = correlation + weight * (correlation * (kappa - correlation * vol_of_vol / 2))
-    shock, log_mgf = _shock(mean, level, normal, loading, step, vol_of_vol)
-    move, expected = vol_of_vol * shock, step.horizon * variance + step.inflow_integral
-    # The end points leave part of the price's noise open. It joins the Gaussian part.
-    unexplained = (correlation * kappa - vol_of_vol / 2) ** 2 * step.residual * expected
-    left = (1 - correlation**2) * positive_part(expected + weight * move) + unexplained
-    return jnp.where(mean + move < 0, 0.0, mean + move), loading * shock - log_mgf, left
 
+    kappa: jax.Array
+    long_variance: jax.Array
+    vol_of_vol: jax.Array
+    correlation: jax.Array
 
-def _shock(
-    mean: jax.Array,
-    level: jax.Array,
-    normal: jax.Array,
-    loading: jax.Array,
-    step: Moments,
-    vol_of_vol: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """`(next variance - mean) / vol_of_vol`, of variance `horizon * level`, and its log mgf at `loading`."""
-    inverse = 1 / mean
-    dispersion = vol_of_vol**2 * step.horizon * (level * inverse)
-    is_quadratic = dispersion <= _SWITCH * mean
+    @property
+    def exposure(self) -> jax.Array:
+        return self.correlation * (self.kappa - self.correlation * self.vol_of_vol / 2)
 
-    # The square of a shifted normal, expanded so that nothing is divided by `vol_of_vol`.
-    central = jnp.sqrt(1 - jnp.where(is_quadratic, dispersion, 0.0) * inverse / 2)
-    share = level / (1 + central)
-    linear = step.root_horizon * jnp.sqrt(2 * share * central)
-    square = vol_of_vol * step.horizon / 2 * (share * inverse)
+    def has_correction(self, length: jax.Array) -> jax.Array:
+        """Whether the factor is sure to have a finite mean over a sub-step this long."""
+        return self.correlation * self.vol_of_vol * length <= 1
 
-    # An atom at 0 and an exponential tail. Too small a `vol_of_vol` never gets here.
-    unit = 1 / jnp.where(vol_of_vol > 1e-10, vol_of_vol, 1.0)
-    tail_mean = (mean + dispersion) / 2
-    above = jnp.maximum(normal_tail(normal), 1e-18)
-    exponential = tail_mean * positive_part(jnp.log(mean / tail_mean / above))
+    def moments(self, lengths: jax.Array) -> Moments:
+        takes_time, x = lengths > 0, self.kappa * lengths
+        decay, (first, second, third) = jnp.exp(-x), _remainders(x)
+        bridge, horizon = second - 2 * third, lengths * first
+        added = at_least(x * self.long_variance, _LEAST_VARIANCE)
+        return Moments(
+            decay=decay,
+            inflow=added * first,
+            floor=positive_part(added * first - self.vol_of_vol**2 * horizon / 4) / 3,
+            horizon=horizon,
+            inflow_integral=added * lengths * second,
+            root_horizon=jnp.where(takes_time, jnp.sqrt(jnp.where(takes_time, horizon, 1.0)), 0.0),
+            weight=lengths * second / first,
+            inflow_weight=lengths * (2 * (second**2 - bridge) / first + bridge) / first,
+            residual=lengths**2 * bridge / (1 + decay),
+        )
 
-    shock = jnp.where(is_quadratic, linear * normal + square * (normal**2 - 1), (exponential - mean) * unit)
-    # Both laws share one division and one logarithm.
-    pole = 1 / (1 - loading * jnp.where(is_quadratic, 2 * square, tail_mean * unit))
-    pull = loading * jnp.where(is_quadratic, square, mean * unit)
-    logarithm = jnp.log(jnp.where(is_quadratic, pole, 1 + pull * pole))
-    return shock, jnp.where(is_quadratic, (logarithm + (loading * linear) ** 2 * pole) / 2, logarithm) - pull
+    def advance(
+        self, variance: jax.Array, normal: jax.Array, step: Moments
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """One sub-step: the next variance, the log of the factor over its mean, and the integral."""
+        sigma, kept = self.vol_of_vol, step.decay * variance
+        mean = kept + (step.inflow - step.floor)
+        level = kept + step.inflow / 2  # the shock's variance is `horizon * level`
+        inverse, kept_share = 1 / mean, kept / level
+        weight = step.inflow_weight + (step.weight - step.inflow_weight) * kept_share
+        loading = self.correlation + self.exposure * weight
+        dispersion = sigma**2 * step.horizon * (level * inverse)
+        is_quadratic = dispersion <= _SWITCH * mean
+
+        # The square of a shifted normal, expanded so that nothing is divided by `vol_of_vol`.
+        central = jnp.sqrt(1 - jnp.where(is_quadratic, dispersion, 0.0) * inverse / 2)
+        share = 1 / (1 + central)
+        linear = step.root_horizon * jnp.sqrt(2 * level * share * central)
+        square = sigma * step.horizon / 2 * share * (level * inverse)
+        # The root of the variance runs straight on average, so the variance sags below its chord.
+        sag = jnp.where(is_quadratic, sigma * step.residual * kept_share * share, 0.0)
+        sag_linear, sag_square = sag * sigma / 2 * (linear * inverse), -sag * central
+
+        # An atom at 0 and an exponential tail. Too small a `vol_of_vol` never gets here.
+        unit = 1 / jnp.where(sigma > 1e-10, sigma, 1.0)
+        tail_mean, above = (mean + dispersion) / 2, jnp.maximum(normal_tail(normal), 1e-18)
+        exponential = tail_mean * positive_part(jnp.log(mean / (tail_mean * above)))
+
+        excess = normal**2 - 1
+        shock = jnp.where(is_quadratic, linear * normal + square * excess, (exponential - mean) * unit)
+        surprise = weight * shock + (sag_linear * normal + sag_square * excess)
+        integral = step.horizon * variance + step.inflow_integral + sigma * surprise
+
+        # The factor's mean. Both laws share one division and one logarithm.
+        slope = loading * linear + self.exposure * sag_linear
+        pull = jnp.where(is_quadratic, loading * square + self.exposure * sag_square, loading * mean * unit)
+        pole = 1 / (1 - jnp.where(is_quadratic, 2 * pull, loading * tail_mean * unit))
+        logarithm = jnp.log(jnp.where(is_quadratic, pole, 1 + pull * pole))
+        log_mean = jnp.where(is_quadratic, (logarithm + slope**2 * pole) / 2, logarithm) - pull
+
+        log_factor = self.correlation * shock + self.exposure * surprise - log_mean
+        return step.floor + positive_part(mean + sigma * shock), log_factor, integral
+
+    def settle(
+        self, integral: jax.Array, residual: jax.Array, normal: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Draw what the sub-steps up to a date leave open of the integral.
+
+        Returns the log of a further factor of mean 1, and the variance of the price's own noise.
+        """
+        integral, own = at_least(integral, _LEAST_STEP_VARIANCE), 1 - self.correlation**2
+        root = jnp.sqrt(at_least(residual, _LEAST_STEP_VARIANCE))
+        spread = self.exposure * root * jnp.sqrt(integral)
+        # Lognormal, to stay positive, and with about the right variance.
+        width = self.vol_of_vol * root * lax.rsqrt(integral + self.vol_of_vol**2 * residual / 2)
+        # Near a correlation of 1 this is the only noise left, so it joins the price's own to keep a density.
+        drawn = spread * (own / (own + _LEAST_OWN_SHARE))
+        left = own * integral * jnp.exp(width * (normal - width / 2)) + (spread**2 - drawn**2)
+        return drawn * (normal - drawn / 2), at_least(left, _LEAST_STEP_VARIANCE)
