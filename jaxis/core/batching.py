@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
+from jaxis.core.reductions import total, unfused
+
 _ELEMENTWISE = frozenset(
     """add add_any sub mul div rem pow max min atan2 and or xor eq ne lt le gt ge select_n clamp""".split()  # noqa: SIM905
 )
@@ -77,7 +79,8 @@ class _Batcher:
         rank = jnp.ndim(value.array) - value.batched
         shape = jnp.shape(value.array)[:rank] if shape is None else shape
         axes = (*range(rank), len(shape)) if value.batched else tuple(range(rank))
-        return lax.broadcast_in_dim(value.array, (*shape, self.n_paths), axes)
+        spread = lax.broadcast_in_dim(value.array, (*shape, self.n_paths), axes)
+        return spread if rank == len(shape) and value.batched else unfused(spread)  # its transpose is a sum
 
     def _elementwise(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         shape = equation.outvars[0].aval.shape
@@ -121,13 +124,21 @@ class _Batcher:
         product = jnp.matmul(stack, rows.array, precision=equation.params["precision"])
         return _batched([product.astype(equation.outvars[0].aval.dtype)])
 
+    def _reduce_sum(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        return _batched([total(inputs[0].array, equation.params["axes"])])
+
+    def _reduce_max(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        return _batched([unfused(*_bind(equation, unfused(inputs[0].array)))])
+
+    _reduce_min = _reduce_max
+
     def _cumsum(self, equation: Any, inputs: list[_Value]) -> list[_Value] | None:
         """A CPU adds a row at a time several times faster than by XLA's windowed sum."""
         array = inputs[0].array
         if not self.on_cpu or equation.params["axis"] != 0 or len(array) <= 1:
             return None
         start, reverse = jnp.zeros_like(array[0]), equation.params["reverse"]
-        return _batched([lax.scan(lambda total, row: (total + row,) * 2, start, array, reverse=reverse)[1]])
+        return _batched([lax.scan(lambda x, row: (x + row,) * 2, start, array, reverse=reverse)[1]])
 
     def _jit(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         return self.run(equation.params["jaxpr"], inputs)

@@ -19,6 +19,7 @@ def horner(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
     return total
 
 
+@jax.jit
 def normal_quantile(below: jax.Array, above: jax.Array) -> jax.Array:
     """The standard normal that has probability `below` under it and `above` over it."""
     if below.dtype == jnp.float64:
@@ -53,6 +54,7 @@ def at_least(x: jax.Array, floor: float) -> jax.Array:
     return jnp.maximum(fixed, floor) + (x - fixed)
 
 
+@jax.jit
 def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     """The quotient, or 0 where the denominator is 0."""
     is_zero = denominator == 0

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxis.core.batching import vmap_last
+from jaxis.core.reductions import total, unfused
 from jaxis.engine.machine import CHUNK_AXIS
 from jaxis.engine.problem import Outcome, Problem
 from jaxis.noise.source import Draw, Source, Tilt
@@ -16,14 +17,11 @@ from jaxis.noise.stream import N_SEED_WORDS, Stream, sobol_dimensions
 Tilts = tuple[Tilt, ...]  # one for each source
 
 
-def stage_keys(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Independent keys for the pilot and for the estimate."""
-    pilot_key, estimate_key = jax.random.split(key)
-    return pilot_key, estimate_key
-
-
-def seeds(key: jax.Array, *shape: int) -> jax.Array:
-    return jax.random.bits(key, (*shape, N_SEED_WORDS), jnp.uint32)
+def stage_seeds(key: jax.Array, count: int) -> jax.Array:
+    """Split the key between the pilot and the estimate, and give each stage `count` seeds."""
+    return jax.vmap(lambda half: jax.random.bits(half, (count, N_SEED_WORDS), jnp.uint32))(
+        jax.random.split(key)
+    )
 
 
 def footprint(noise: Sequence[Source]) -> int:
@@ -35,13 +33,15 @@ class Sampler:
     n_paths: int
     is_sobol: bool
     on_cpu: bool
+    group: int  # chunks that run together
 
     def draw(self, noise: Sequence[Source], tilts: Tilts, seed: jax.Array, chunk: jax.Array) -> list[Draw]:
         dimensions: Sequence[Any] = [None] * len(noise)
         if self.is_sobol:
             dimensions = sobol_dimensions([source._ranks() for source in noise])
+        axis = CHUNK_AXIS if self.group > 1 else None
         return [
-            source._draw(Stream(seed, chunk, self.n_paths, index, dimensions[index], CHUNK_AXIS), tilt)
+            source._draw(Stream(seed, chunk, self.n_paths, index, dimensions[index], self.on_cpu, axis), tilt)
             for index, (source, tilt) in enumerate(zip(noise, tilts, strict=True))
         ]
 
@@ -52,21 +52,23 @@ class Sampler:
 
 def log_weight(noise: Sequence[Source], tilts: Tilts, draws: Sequence[Draw]) -> jax.Array:
     """The log of the model's density over the tilted one, on each path."""
-    total = jnp.zeros(())
+    result = jnp.zeros(())
     for source, tilt, draw in zip(noise, tilts, draws, strict=True):
         offset, slopes = source._log_weight_terms(tilt)
-        total = total + offset + draw.log_weight
+        result = result + offset + draw.log_weight
         for slope, statistic in zip(slopes, draw.statistics, strict=True):
             if slope is not None:
-                total = total + jnp.sum(slope[..., None] * statistic, axis=(0, 1))
-    return total
+                result = result + total(
+                    unfused(jnp.broadcast_to(slope[..., None], statistic.shape)) * statistic, (0, 1)
+                )
+    return result
 
 
 def mix(log_weights: jax.Array, shares: jax.Array) -> jax.Array:
     """The log weight under a mixture, from the log weights under its components (a row each)."""
     densities = jnp.where(shares[:, None] > 0, jnp.log(shares)[:, None] - log_weights, -jnp.inf)
-    highest = jax.lax.stop_gradient(densities.max(axis=0))
-    return -highest - jnp.log(jnp.exp(densities - highest).sum(axis=0))
+    highest = jax.lax.stop_gradient(unfused(unfused(densities).max(axis=0)))
+    return -highest - jnp.log(total(jnp.exp(densities - highest), (0,)))
 
 
 def slot_shares(slots: jax.Array, n_components: int) -> jax.Array:

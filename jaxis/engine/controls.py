@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxis.core.linalg import matmul
 from jaxis.core.special import ratio
-from jaxis.engine.objective import effective_size
+from jaxis.engine.objective import log_total_and_size
 from jaxis.engine.pilot import Sample
 
 _FEWEST_PATHS = 50.0  # effective, behind a control's variance; with fewer its tail is too heavy to use
@@ -30,7 +30,7 @@ def fit_controls(sample: Sample, log_weight: jax.Array) -> jax.Array:
         return (x - matmul(x, density)[..., None]) * jnp.sqrt(density)
 
     target, variates = centred(jnp.where(density > 0, target, 0.0)), centred(variates)
-    is_steady = jax.vmap(effective_size)(jnp.log(variates**2)) > _FEWEST_PATHS
+    is_steady = log_total_and_size(jnp.log(variates**2))[1] > _FEWEST_PATHS
     variates = jnp.where(is_steady[:, None], variates, 0.0)
     deviations = jnp.linalg.norm(variates, axis=1)
     variates = ratio(variates, deviations[:, None])

@@ -7,16 +7,41 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.engine.chunk import Sampler, Tilts, log_weight, mix, seeds, slot_shares
+from jaxis.engine.chunk import Sampler, Tilts, log_weight, slot_shares
 from jaxis.engine.controls import control_variates
 from jaxis.engine.machine import in_blocks
 from jaxis.engine.problem import Problem
 from jaxis.engine.proposal import Proposal, components
 from jaxis.engine.schedule import N_REPLICATES, Schedule
-from jaxis.engine.tally import N_PEAKS, Tally, mean, merge, pool, rms
-from jaxis.noise.source import Source
+from jaxis.engine.tally import Tally, mean, merge, pool, tally_paths
+from jaxis.noise.source import Draw, Source
+
+_LOG_OF_NOTHING = -1e4
 
 ChunkTally = Callable[[jax.Array, jax.Array, jax.Array], Tally]  # of a seed, a chunk's number and its slot
+
+
+def _log_weights(
+    noise: Sequence[Source], tilts: Tilts, slots: jax.Array, draws: Sequence[Draw], n_paths: int
+) -> jax.Array:
+    """Under the whole mixture. Its components that draw no path cost nothing."""
+    last = jax.tree.map(lambda stacked: stacked[-1], tilts)
+    if len(slots) == 1 or not jax.tree.leaves(tilts):
+        return log_weight(noise, last, draws)
+    tuned = jax.tree.map(lambda stacked: stacked[:-1], tilts)
+    shares = slot_shares(slots, len(jax.tree.leaves(tuned)[0]))
+
+    def add_density(log_density: jax.Array, component: tuple[Tilts, jax.Array]) -> tuple[jax.Array, None]:
+        tilt, share = component
+
+        def added() -> jax.Array:
+            return jnp.logaddexp(log_density, jnp.log(share) - log_weight(noise, tilt, draws))
+
+        return lax.cond(share > 0, added, lambda: log_density), None
+
+    untilted = log_weight(noise, tuple(tilt._replace(drift=None) for tilt in last), draws)
+    start = jnp.maximum(jnp.log(shares[-1]), _LOG_OF_NOTHING) - untilted + jnp.zeros(n_paths)
+    return -lax.scan(add_density, start, (tuned, shares[:-1]))[0]
 
 
 def _weigh(
@@ -29,18 +54,12 @@ def _weigh(
 ) -> tuple[jax.Array, tuple[Tally, jax.Array]]:
     """One chunk's mean, then its tally and whether autodiff of that mean is right."""
     seed, number, slot = address
-    sampler = Sampler(schedule.chunk, schedule.is_sobol, schedule.machine.on_cpu)
+    sampler = Sampler(schedule.chunk, schedule.is_sobol, schedule.machine.on_cpu, schedule.deal.group)
 
-    def component(index: Any) -> Tilts:
-        return jax.tree.map(lambda stacked: stacked[index], tilts)
-
-    draws = sampler.draw(noise, component(proposal._slots[slot] if schedule.n_slots > 1 else 0), seed, number)
+    component = proposal._slots[slot] if schedule.n_slots > 1 else 0
+    draws = sampler.draw(noise, jax.tree.map(lambda stacked: stacked[component], tilts), seed, number)
     outcome = sampler.evaluate(problem, draws)
-    if schedule.n_slots > 1 and jax.tree.leaves(tilts):
-        each = jax.vmap(lambda tilt: log_weight(noise, tilt, draws))(tilts)
-        log_weights = mix(each, slot_shares(proposal._slots, len(each) - 1))
-    else:
-        log_weights = log_weight(noise, component(0), draws)
+    log_weights = _log_weights(noise, tilts, proposal._slots, draws, schedule.chunk)
     factor = jnp.exp(log_weights + outcome.log_scale)
     weighted = estimator = outcome.value * factor
     if proposal._coefficients is not None:
@@ -48,17 +67,15 @@ def _weigh(
         for coefficient, variate in zip(proposal._coefficients, variates, strict=False):
             estimator = estimator - jnp.where(coefficient == 0, 0.0, coefficient * variate)
 
-    value, size = mean(estimator), jnp.abs(weighted)
+    value = mean(estimator)
     extras = jnp.zeros(0) if outcome.extras is None else mean(outcome.extras * factor)
-    magnitude = jnp.maximum(outcome.magnitude * factor, size * (1 + jnp.abs(log_weights) / 2))
-    tally = Tally(
-        chunks=jnp.ones(()),
+    size = jnp.abs(weighted)
+    tally = tally_paths(
         means=jnp.append(value, extras),
-        residue=jnp.zeros(1 + len(extras)),
-        deviation=rms(estimator - value),
-        averages=jnp.stack([size.mean(), jnp.mean(size > 0, dtype=float), magnitude.mean()]),
-        roots=jnp.stack([rms(size), rms(outcome.value * jnp.exp(log_weights / 2 + outcome.log_scale))]),
-        peaks=jnp.pad(size, (0, -len(size) % N_PEAKS)).reshape(N_PEAKS, -1).max(axis=1),
+        deviations=estimator - value,
+        sizes=size,
+        crude_sizes=outcome.value * jnp.exp(log_weights / 2 + outcome.log_scale),
+        magnitudes=jnp.maximum(outcome.magnitude * factor, size * (1 + jnp.abs(log_weights) / 2)),
     )
     return value, (tally, jnp.min(jnp.where(outcome.is_differentiable, 1.0, 0.0)) > 0)
 
@@ -95,31 +112,28 @@ def gradient_tally(
 
 
 def empty_lanes(schedule: Schedule, n_means: int = 1) -> Tally:
-    def zeros(*shape: int) -> jax.Array:
-        return jnp.zeros((schedule.deal.lanes, *shape))
-
-    return Tally(zeros(), zeros(n_means), zeros(n_means), zeros(), zeros(3), zeros(2), zeros(N_PEAKS))
+    return Tally.empty(schedule.deal.lanes, n_means)
 
 
 def add_sweeps(
-    lanes: Tally, key: jax.Array, tally_chunk: ChunkTally, schedule: Schedule, leg: Any, stretch: Any
+    lanes: Tally, seeds: jax.Array, tally_chunk: ChunkTally, schedule: Schedule, leg: Any, stretch: Any
 ) -> Tally:
     """Run the sweeps in `stretch`, a (start, stop) within the (start, stop) of `leg`.
 
     Slots take turns, so that a part of a leg is a fair sample. Yet each slot's chunks are
     consecutive, so that its Sobol points stay together.
     """
-    replicate_seeds, depth, (start, stop) = seeds(key, N_REPLICATES), schedule.depth, stretch
+    depth, (start, stop) = schedule.depth, stretch
     each_slot = (leg[1] - leg[0]) // schedule.n_slots
 
     def on_device(numbers: jax.Array, tallies: Tally) -> Tally:
         def step(index: jax.Array, tallies: Tally) -> Tally:
             sweep = start + index * depth + numbers // N_REPLICATES
             turn, slot = jnp.divmod(sweep - leg[0], schedule.n_slots)
-            address = replicate_seeds[numbers % N_REPLICATES], leg[0] + slot * each_slot + turn, slot
+            address = seeds[numbers % N_REPLICATES], leg[0] + slot * each_slot + turn, slot
             new = in_blocks(tally_chunk, schedule.deal.group, *address)
             is_real = (sweep < stop) & (numbers < depth * N_REPLICATES)
-            return merge(tallies, new._replace(chunks=new.chunks * is_real))
+            return merge(tallies, new, is_real)
 
         return lax.fori_loop(jnp.int32(0), -((start - stop) // depth), step, tallies)
 
@@ -129,4 +143,7 @@ def add_sweeps(
 def by_replicate(lanes: Tally, schedule: Schedule) -> Tally:
     real = schedule.depth * N_REPLICATES
     lanes = schedule.machine.gather(lanes)
-    return pool(jax.tree.map(lambda x: x[:real].reshape(schedule.depth, N_REPLICATES, *x.shape[1:]), lanes))
+    lanes = jax.tree.map(lambda x: x[:real], lanes)
+    if schedule.depth == 1:
+        return lanes
+    return pool(jax.tree.map(lambda x: x.reshape(schedule.depth, N_REPLICATES, *x.shape[1:]), lanes))

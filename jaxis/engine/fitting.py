@@ -6,12 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxis.core.linalg import matmul
 from jaxis.engine.chunk import mix, slot_shares
+from jaxis.engine.family import Family
 from jaxis.engine.newton import NewtonResult, newton
-from jaxis.engine.objective import Pilot, effective_size, u_n
+from jaxis.engine.objective import Pilot, log_total_and_size, u_n
 from jaxis.engine.pilot import Sample
 
 _POOR_FIT = 5.0  # second moment over squared mean, above which one tilt may be straddling regions
+_RARE = 1e3  # the same ratio, untilted
 _WORTH_A_MIXTURE = 2.0  # the fall in second moment that repays splitting the Sobol points
 _SMALLEST_SHARE = 1e-4
 
@@ -21,105 +24,147 @@ class Mixture(NamedTuple):
     slots: jax.Array  # the component of each equal part of the paths; one past the last is untilted
 
     def log_weights(self, pilot: Pilot) -> jax.Array:
+        if len(self.slots) == 1:
+            return pilot._log_weights(self.parameters[0])
         each = jnp.pad(jax.vmap(pilot._log_weights)(self.parameters), ((0, 1), (0, 0)))
         return mix(each, slot_shares(self.slots, len(self.parameters)))
-
-    def log_second_moment(self, pilot: Pilot) -> jax.Array:
-        """What `u_n` is to a single tilt."""
-        return jax.nn.logsumexp(pilot._log_terms + self.log_weights(pilot)) - jnp.log(pilot.n_paths)
 
 
 class Fit(NamedTuple):
     mixture: Mixture
     single: NewtonResult  # the minimiser of u_n over all the paths
     is_free: jax.Array  # which of its parameters are off their bounds
+    log_weights: jax.Array  # of the round's paths, under the mixture
+    size: jax.Array  # the effective number of paths behind the second moment; 0 if none paid
+    gain: jax.Array  # the fall in the log second moment since the previous fit
+
+    @classmethod
+    def untilted(cls, family: Family, n_rows: int) -> "Fit":
+        start, method, zero = family.start, family.method, jnp.zeros(())
+        mixture = Mixture(jnp.tile(start, (method.components, 1)), jnp.zeros(method._n_slots, jnp.int32))
+        unsolved = NewtonResult(start, zero, zero, jnp.int32(0), jnp.array(False))
+        return cls(mixture, unsolved, jnp.zeros(start.shape, bool), jnp.zeros(n_rows), zero, zero)
 
 
-def deal_slots(shares: jax.Array, n_slots: int, defensive: bool) -> jax.Array:
+def _deal_slots(shares: jax.Array, family: Family) -> jax.Array:
     """Slots in proportion to `shares`, and at least one for each share that matters."""
-    n_tilted = n_slots - (defensive and n_slots > 1)
-    matters = shares > _SMALLEST_SHARE
-    ends = jnp.cumsum(matters) + jnp.round(jnp.cumsum(shares) * (n_tilted - matters.sum()))
+    n_slots, matters = family.method._n_slots, shares > _SMALLEST_SHARE
+    n_spare = n_slots - family.method.defensive - matters.sum()
+    ends = jnp.cumsum(matters) + jnp.round(jnp.cumsum(shares) * n_spare)
     return jnp.sum(jnp.arange(n_slots)[:, None] >= ends, axis=1, dtype=jnp.int32)
 
 
-def fit(sample: Sample, start: jax.Array) -> Fit:
-    """Minimise `u_n` on all the paths and, if that leaves much variance, on each cluster of them."""
-    family, log_size = sample.pilot._family, sample.log_value + sample.log_weight
-    method, n_components = family.method, family.method.components
-    lower, upper = family.bounds(effective_size(log_size))
+def fit(sample: Sample, previous: Fit) -> Fit:
+    """Minimise `u_n` on all the paths and, if that leaves much variance, on each cluster of them.
+
+    If no path paid, the previous fit stands.
+    """
+    family, log_sizes = sample.pilot._family, sample.log_value + sample.log_weight
+    method, log_count = family.method, jnp.log(sample.pilot.n_paths)
+    totals, sizes = log_total_and_size(jnp.stack([log_sizes, sample.pilot._log_terms]))
+    log_mean, log_square = totals - log_count
+    bounds = family.bounds(sizes[0])
     # u_n is kept near 0, where float32 has most digits, whatever the payoff's scale.
-    log_mean = jax.nn.logsumexp(log_size) - jnp.log(sample.pilot.n_paths)
     pilot = sample.pilot._replace(_log_terms=sample.pilot._log_terms - 2 * log_mean)
+    results, has_clusters = _minimise(pilot, log_sizes, previous.single.parameters, bounds)
+    single = jax.tree.map(lambda rows: rows[0], results)
 
-    def minimise(is_member: jax.Array | bool, first: jax.Array) -> NewtonResult:
+    best = single.parameters
+    if method.rounds > 1:
+        best = _shrunk(single, family, log_square - 2 * log_mean, sizes[0])
+    only_first = jnp.where(
+        jnp.arange(method._n_slots) < method._n_slots - method.defensive, 0, method.components
+    )
+    candidates = [Mixture(jnp.tile(best, (method.components, 1)), only_first.astype(jnp.int32))]
+    if method.components > 1:
+        shares = jax.nn.softmax(results.value[1:] / 2)
+        order = jnp.argsort(-shares)
+        candidates.append(Mixture(results.parameters[1:][order], _deal_slots(shares[order], family)))
+    candidates += [previous.mixture] * (method.rounds > 1)
+
+    mixtures = jax.tree.map(lambda *rows: jnp.stack(rows), *candidates)
+    log_weights = jax.vmap(Mixture.log_weights, (0, None))(mixtures, pilot)
+    moments, sizes = log_total_and_size(pilot._log_terms + log_weights)
+    choice = jnp.int32(0)
+    if method.components > 1:
+        overfit = jnp.minimum(best.size * method.components / (2 * sizes[1]), 3.0)
+        choice = (has_clusters & (moments[0] - moments[1] > jnp.log(_WORTH_A_MIXTURE) + overfit)).astype(
+            jnp.int32
+        )
+    new = Fit(
+        mixture=jax.tree.map(lambda rows: rows[choice], mixtures),
+        single=single,
+        is_free=(bounds[0] < single.parameters) & (single.parameters < bounds[1]),
+        log_weights=log_weights[choice],
+        size=sizes[choice],
+        gain=moments[-1] - moments[choice],
+    )
+    old = previous._replace(size=jnp.zeros(()))
+    return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(moments[choice]), a, b), new, old)
+
+
+def _minimise(
+    pilot: Pilot, log_sizes: jax.Array, start: jax.Array, bounds: tuple[jax.Array, jax.Array]
+) -> tuple[NewtonResult, jax.Array]:
+    """The minimisers over all paths and over each cluster, stacked, and whether the clusters were needed."""
+    n_clusters = pilot._family.method.components
+
+    def over(is_member: jax.Array | bool, first: jax.Array) -> NewtonResult:
         members = pilot._replace(_log_terms=jnp.where(is_member, pilot._log_terms, -jnp.inf))
-        return newton(lambda parameters: u_n(parameters, members), first, lower=lower, upper=upper)
+        return newton(lambda parameters: u_n(parameters, members), first, lower=bounds[0], upper=bounds[1])
 
-    def alone(result: NewtonResult) -> Fit:
-        best = _shrunk(result, pilot) if method.rounds > 1 else result.parameters
-        slots = deal_slots(jnp.eye(n_components)[0], method._n_slots, method.defensive)
-        is_free = (lower < result.parameters) & (result.parameters < upper)
-        return Fit(Mixture(jnp.tile(best, (n_components, 1)), slots), result, is_free)
-
-    if n_components == 1:
-        return alone(minimise(True, start))
-
-    centres, nearest = _clusters(pilot, log_size, n_components, lower, upper)
+    if n_clusters == 1:
+        return jax.tree.map(lambda row: row[None], over(True, start)), jnp.array(False)
+    centres, nearest = _clusters(pilot, log_sizes, n_clusters, bounds)
     starts = jnp.concatenate([start[None], centres])
 
+    # One loop serves them all, so that Newton is compiled once.
     def fit_next(state: tuple[jax.Array, NewtonResult]) -> tuple[jax.Array, NewtonResult]:
-        """One loop serves the single tilt (0) and the clusters, so that Newton is compiled once."""
         index, results = state
-        result = minimise((index == 0) | (nearest == index - 1), starts[index])
-        return index + 1, jax.tree.map(lambda rows, row: rows.at[index].set(row), results, result)
+        result, is_row = (
+            over((index == 0) | (nearest == index - 1), starts[index]),
+            jnp.arange(len(starts)) == index,
+        )
+        return index + 1, jax.tree.map(
+            lambda rows, row: jnp.where(is_row, row[..., None], rows.T).T, results, result
+        )
 
     def is_wanted(state: tuple[jax.Array, NewtonResult]) -> jax.Array:
         index, results = state
-        return (index == 0) | ((index <= n_components) & (results.value[0] > jnp.log(_POOR_FIT)))
+        return (index == 0) | ((index <= n_clusters) & (results.value[0] > jnp.log(_POOR_FIT)))
 
     zeros = jnp.zeros(len(starts))
     blank = NewtonResult(starts, zeros, zeros, zeros.astype(jnp.int32), zeros.astype(bool))
     n_fitted, results = lax.while_loop(is_wanted, fit_next, (jnp.int32(0), blank))
-    single = alone(jax.tree.map(lambda rows: rows[0], results))
-    shares = jax.nn.softmax(results.value[1:] / 2)
-    order = jnp.argsort(-shares)
-    mixture = Mixture(
-        results.parameters[1:][order], deal_slots(shares[order], method._n_slots, method.defensive)
-    )
-    gain = single.mixture.log_second_moment(pilot) - mixture.log_second_moment(pilot)
-    overfit = len(start) * n_components / (2 * effective_size(pilot._log_terms + mixture.log_weights(pilot)))
-    is_better = (n_fitted > 1) & (gain > jnp.log(_WORTH_A_MIXTURE) + jnp.minimum(overfit, 3.0))
-    return single._replace(
-        mixture=jax.tree.map(lambda a, b: jnp.where(is_better, a, b), mixture, single.mixture)
-    )
+    return results, n_fitted > 1
 
 
-def _shrunk(result: NewtonResult, pilot: Pilot) -> jax.Array:
+def _shrunk(result: NewtonResult, family: Family, untilted_value: jax.Array, size: jax.Array) -> jax.Array:
     """James-Stein: pull the tilt back by the share of its gain that fitting noise would show anyway."""
-    size = effective_size(pilot._log_terms + pilot._log_weights(result.parameters))
-    noise = len(result.parameters) / (4 * jnp.maximum(size, 1.0))
-    gain = u_n(pilot.start, pilot) - result.value
+    noise, gain = result.parameters.size / (3 * size), untilted_value - result.value
     kept = jnp.where(gain > noise, 1 - noise / gain, 0.0)
     # A rare event's gain dwarfs its tilt's noise, but the few paths of an early round cannot show it.
-    kept = jnp.where(result.value + gain > jnp.log(1e3), 1.0, kept)
-    return pilot.start + kept * (result.parameters - pilot.start)
+    kept = jnp.where(untilted_value > jnp.log(_RARE), 1.0, kept)
+    return family.start + kept * (result.parameters - family.start)
 
 
 def _clusters(
-    pilot: Pilot, log_size: jax.Array, count: int, lower: jax.Array, upper: jax.Array
+    pilot: Pilot, log_sizes: jax.Array, count: int, bounds: tuple[jax.Array, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     """Centre a tilt on the paying path that the tilts so far cover worst. Give each path its nearest."""
+    family = pilot._family
 
-    def add_centre(covered: jax.Array, index: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        neglect = log_size + jnp.where(index == 0, 0.0, covered)
-        is_worst = (neglect == neglect.max())[:, None]
-        statistics = (
-            pilot._centre + jnp.sum(jnp.where(is_worst, pilot._statistics, 0.0), axis=0) / is_worst.sum()
-        )
-        centre = jnp.clip(pilot._family.match(statistics), lower, upper)
+    def add_centre(
+        state: tuple[jax.Array, jax.Array], index: jax.Array
+    ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+        covered, nearest = state
+        neglect = log_sizes + jnp.where(index == 0, 0.0, covered)
+        is_worst = (neglect == neglect.max()).astype(float)
+        statistics = pilot._centre + matmul(is_worst, pilot._statistics) / is_worst.sum()
+        centre = jnp.clip(family.centred_on(statistics), *bounds)
         log_weights = pilot._log_weights(centre)
-        return jnp.minimum(covered, log_weights), (centre, log_weights)
+        return (jnp.minimum(covered, log_weights), jnp.where(log_weights < covered, index, nearest)), centre
 
-    _, (centres, log_weights) = lax.scan(add_centre, jnp.full_like(log_size, jnp.inf), jnp.arange(count))
-    return centres, jnp.argmin(log_weights, axis=0)
+    start = jnp.full_like(log_sizes, jnp.inf), jnp.zeros(log_sizes.shape, jnp.int32)
+    (_, nearest), centres = lax.scan(add_centre, start, jnp.arange(count, dtype=jnp.int32))
+    return centres, nearest

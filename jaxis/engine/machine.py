@@ -87,6 +87,8 @@ class Machine:
 
 def in_blocks(fn: Callable[..., Any], group: int, *lanes: jax.Array) -> Any:
     """Map `fn` over chunks, `group` of them at a time."""
+    if group == 1:
+        return lax.map(lambda chunk: fn(*chunk), lanes)
     blocks = [jnp.reshape(lane, (-1, group, *lane.shape[1:])) for lane in lanes]
     results = lax.map(lambda block: jax.vmap(fn, axis_name=CHUNK_AXIS)(*block), blocks)
     return jax.tree.map(lambda result: result.reshape(len(lanes[0]), *result.shape[2:]), results)

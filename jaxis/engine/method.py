@@ -24,6 +24,7 @@ from jaxis.core.record import Condition, Record, number
 from jaxis.core.tree import is_traced
 from jaxis.noise.source import Tilt
 
+MAX_ROUNDS = 32  # each has a seed of its own
 N_SLOTS = 16  # a mixture deals its paths to its components in this many equal parts
 
 
@@ -129,7 +130,7 @@ class Method:
         check_choice("sampler", self.sampler, ("random", "sobol"))
         converted = {
             "tilt": tuple(name for name in Tilt._fields if name in tilt),
-            "rounds": as_count("rounds", self.rounds, 1, 100),
+            "rounds": as_count("rounds", self.rounds, 1, MAX_ROUNDS),
             "components": as_count("components", self.components, 1, N_SLOTS // 2),
             "intensity_floor": float(as_scalar("intensity_floor", self.intensity_floor, PROBABILITY)),
             **{

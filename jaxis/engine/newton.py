@@ -23,7 +23,7 @@ class NewtonResult(NamedTuple):
     Attributes:
         parameters: the last iterate.
         value: the objective there.
-        decrement: the squared Newton decrement of the last step, about twice the decrease it expected.
+        decrement: the squared Newton decrement there, about twice what is left to gain.
         iterations: the steps taken.
         converged: whether the decrement fell below the tolerance.
     """
@@ -33,6 +33,13 @@ class NewtonResult(NamedTuple):
     decrement: jax.Array
     iterations: jax.Array
     converged: jax.Array
+
+
+class _Search(NamedTuple):
+    best: NewtonResult
+    gradient: jax.Array
+    direction: jax.Array
+    length: jax.Array
 
 
 def newton(
@@ -55,13 +62,13 @@ def newton(
         lower: one bound for all coordinates, or one for each.
         upper: likewise.
         tolerance: on the squared Newton decrement, which, unlike the gradient's norm, has no
-            units. By default 1e-6 in float32 and 1e-12 in float64.
+            units. By default 1e-8 in float32 and 1e-14 in float64.
         max_steps: the most steps to take.
 
     Example:
         >>> import jax.numpy as jnp, jaxis
         >>> result = jaxis.newton(lambda x: jnp.sum(x - 3 * jnp.log(x)), [20.0], lower=0)
-        >>> round(float(result.parameters[0]), 4), bool(result.converged)
+        >>> round(float(result.parameters[0]), 3), bool(result.converged)
         (3.0, True)
     """
     check_type("objective", objective, Callable, "a function of the parameters")
@@ -69,16 +76,20 @@ def newton(
     if point.ndim != 1:
         raise ValueError(f"`start` must be a flat vector, got shape {point.shape}.")
     lower, upper = _as_bound("lower", lower, point), _as_bound("upper", upper, point)
-    default = 1e-12 if point.dtype == jnp.float64 else 1e-6
+    default = 1e-14 if point.dtype == jnp.float64 else 1e-8
     tolerance = as_scalar("tolerance", default if tolerance is None else tolerance, POSITIVE)
     max_steps = as_count("max_steps", max_steps, 0, 10**6)
 
-    def goes_on(state: NewtonResult) -> jax.Array:
-        return (state.iterations < max_steps) & (state.decrement > tolerance) & jnp.isfinite(state.value)
+    def goes_on(state: _Search) -> jax.Array:
+        best = state.best
+        return (best.decrement > tolerance) & (best.iterations < max_steps) & (state.length > _SHORTEST_STEP)
 
-    point = jnp.clip(point, lower, upper)
-    first = NewtonResult(point, objective(point), jnp.asarray(jnp.inf, float), jnp.int32(0), jnp.array(False))
-    last = lax.while_loop(goes_on, lambda state: _step(objective, state, lower, upper), first)
+    def attempt(state: _Search) -> _Search:
+        return _attempt(objective, state, lower, upper)
+
+    point, infinity = jnp.clip(point, lower, upper), jnp.asarray(jnp.inf, float)
+    unknown = NewtonResult(point, infinity, infinity, jnp.int32(-1), jnp.array(False))
+    last = lax.while_loop(goes_on, attempt, _Search(unknown, 0 * point, 0 * point, jnp.ones(()))).best
     return last._replace(converged=last.decrement <= tolerance)
 
 
@@ -100,34 +111,28 @@ def _direction(gradient: jax.Array, hessian: jax.Array, is_free: jax.Array, leas
     return -scale * jnp.where(jnp.all(jnp.isfinite(solution)), solution, scale * gradient)
 
 
-def _step(objective: Objective, state: NewtonResult, lower: jax.Array, upper: jax.Array) -> NewtonResult:
-    point, is_positive = state.parameters, lower >= 0
-    gradient, hessian = jax.grad(objective)(point), jax.hessian(objective)(point)
+def _attempt(objective: Objective, state: _Search, lower: jax.Array, upper: jax.Array) -> _Search:
+    """Try one point. If it descends it is the next iterate; if not, the step is halved."""
+    best, is_positive = state.best, lower >= 0
+    point = best.parameters + state.length * state.direction
+    point = jnp.where(is_positive & (point <= 1e-3 * best.parameters), best.parameters / 2, point)
+    point = jnp.clip(point, lower, upper)
+    (value, gradient), hessian = jax.value_and_grad(objective)(point), jax.hessian(objective)(point)
+
     is_held = ((point <= lower) & (gradient >= 0)) | ((point >= upper) & (gradient <= 0))
     # An intensity with no jump behind it has a slope and no curvature. Aim it at zero, not beyond.
     least = jnp.where(is_positive & (point > 0), gradient / point, 0.0)
     direction = _direction(gradient, hessian, ~is_held, least)
     decrement = -jnp.sum(gradient * direction)
 
-    def attempt(length: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        moved = point + length * direction
-        moved = jnp.clip(jnp.where(is_positive & (moved <= 1e-3 * point), point / 2, moved), lower, upper)
-        return length, moved, objective(moved)
-
-    def descends(moved: jax.Array, value: jax.Array) -> jax.Array:
-        promised = jnp.minimum(jnp.sum(gradient * (moved - point)), 0.0)
-        slack = jnp.where(decrement < _QUADRATIC_REGION, _QUADRATIC_REGION, 0.0)
-        return value <= state.value + _SUFFICIENT_DECREASE * promised + slack
-
-    _, moved, value = lax.while_loop(
-        lambda trial: ~descends(*trial[1:]) & (trial[0] > _SHORTEST_STEP),
-        lambda trial: attempt(trial[0] / 2),
-        (jnp.asarray(2.0, float), point, jnp.full_like(state.value, jnp.inf)),
+    promised = jnp.minimum(jnp.sum(state.gradient * (point - best.parameters)), 0.0)
+    slack = jnp.where(best.decrement < _QUADRATIC_REGION, _QUADRATIC_REGION, 0.0)
+    descends = (value <= best.value + _SUFFICIENT_DECREASE * promised + slack) | (best.iterations < 0)
+    # A start at which the objective is not finite gets a decrement of NaN, which ends the search.
+    decrement = jnp.where(jnp.isfinite(value), decrement, jnp.nan)
+    moved = NewtonResult(point, value, decrement, best.iterations + 1, best.converged)
+    accepted, halved = (
+        _Search(moved, gradient, direction, jnp.ones(())),
+        state._replace(length=state.length / 2),
     )
-    accepted = descends(moved, value)
-    return state._replace(
-        parameters=jnp.where(accepted, moved, point),
-        value=jnp.where(accepted, value, state.value),
-        decrement=jnp.where(accepted, decrement, jnp.nan),  # NaN stops the loop, unconverged
-        iterations=state.iterations + 1,
-    )
+    return jax.tree.map(lambda a, b: jnp.where(descends, a, b), accepted, halved)

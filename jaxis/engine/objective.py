@@ -28,7 +28,7 @@ class Pilot(Tree):
 
     @property
     def start(self) -> jax.Array:
-        return self._family.start()
+        return self._family.start
 
     def _log_weights(self, parameters: jax.Array) -> jax.Array:
         offset, slopes = self._family.log_weight_terms(parameters)
@@ -47,7 +47,7 @@ def u_n(parameters: jax.Array, pilot: Pilot) -> jax.Array:
     """
     check_type("pilot", pilot, Pilot, "the `.pilot` of what `tune` returns")
     parameters = jnp.asarray(as_number("parameters", parameters))
-    if parameters.shape != (size := sum(pilot._family.sizes()),):
+    if parameters.shape != (size := pilot.start.size,):
         raise ValueError(f"`parameters` must have shape ({size},) for this pilot, got {parameters.shape}.")
     return jax.nn.logsumexp(pilot._log_terms + pilot._log_weights(parameters)) - jnp.log(pilot.n_paths)
 
@@ -63,8 +63,9 @@ def sandwich(parameters: jax.Array, pilot: Pilot, is_free: jax.Array) -> jax.Arr
     return jnp.linalg.solve(hessian, half.T)
 
 
-def effective_size(log_weights: jax.Array) -> jax.Array:
-    """Kish's effective sample size; 0 if every weight is 0."""
-    highest = log_weights.max()
-    weights = jnp.exp(log_weights - jnp.where(jnp.isfinite(highest), highest, 0.0))
-    return weights.sum() ** 2 / jnp.maximum(jnp.sum(weights**2), 1.0)
+def log_total_and_size(log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Along the last axis, the log of the weights' sum and Kish's effective size: 0 if all are 0."""
+    highest = jnp.maximum(log_weights.max(axis=-1), jnp.finfo(log_weights.dtype).min)
+    weights = jnp.exp(log_weights - highest[..., None])
+    total, squares = jnp.stack([weights, weights**2]).sum(axis=-1)
+    return highest + jnp.log(total), total**2 / jnp.maximum(squares, 1.0)

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxis.core.limits import MAX_PILOT_NUMBERS
-from jaxis.engine.chunk import Sampler, footprint, mix, seeds
+from jaxis.engine.chunk import Sampler, footprint, mix
 from jaxis.engine.family import Family
 from jaxis.engine.machine import Deal, Machine, floor_power_of_two, in_blocks
 from jaxis.engine.objective import Pilot
 from jaxis.engine.problem import N_CONTROLS, Problem
-from jaxis.noise.source import Tilt
 
 TILTS_A_ROUND = 128
 _MOST_PATHS = 2**18
@@ -42,7 +41,7 @@ class PilotPlan:
     @classmethod
     def of(cls, family: Family, n_paths: int, machine: Machine) -> "PilotPlan":
         """Size the pilot for a second stage of `n_paths`."""
-        method, width = family.method, family.n_statistics() + 1
+        method, width = family.method, family.n_statistics + 1
         block = machine.block(footprint(family.noise))
         if method.rounds > 1:
             fewest, most = _ROUND_SIZES
@@ -64,7 +63,7 @@ class PilotPlan:
 
     def blank(self, family: Family) -> Sample:
         """A round in which nothing paid."""
-        zeros, width = jnp.zeros(self.deal.lanes * self.chunk), family.n_statistics()
+        zeros, width = jnp.zeros(self.deal.lanes * self.chunk), family.n_statistics
         never = jnp.full_like(zeros, -jnp.inf)
         pilot = self._pilot(family, jnp.zeros(width), jnp.zeros((len(zeros), width)), never)
         return Sample(pilot, never, zeros, zeros, never, jnp.zeros((len(zeros), N_CONTROLS)))
@@ -74,13 +73,13 @@ class PilotPlan:
             _family=family, _centre=centre, _statistics=statistics, _log_terms=log_terms, n_paths=self.n_paths
         )
 
-    def draw(self, key: jax.Array, problem: Problem, family: Family, drawn_at: jax.Array | None) -> Sample:
+    def draw(self, seed: jax.Array, problem: Problem, family: Family, drawn_at: jax.Array | None) -> Sample:
         """Draw each chunk under its row of the parameters `drawn_at`, or all of them untilted."""
         deal = self.deal
-        sampler, seed = Sampler(self.chunk, False, self.machine.on_cpu), seeds(key)
+        sampler = Sampler(self.chunk, False, self.machine.on_cpu, deal.group)
 
         def one_chunk(number: jax.Array) -> tuple[jax.Array, ...]:
-            tilts = _untilted(family) if drawn_at is None else family.tilts(drawn_at[number % len(drawn_at)])
+            tilts = family.untilted() if drawn_at is None else family.tilts(drawn_at[number % len(drawn_at)])
             draws = sampler.draw(family.noise, tilts, seed, number)
             outcome = sampler.evaluate(problem, draws)
             log_value = jnp.log(jnp.abs(outcome.value)) + outcome.log_scale
@@ -107,13 +106,3 @@ class PilotPlan:
             log_weight = log_weight + mix(jax.vmap(pilot._log_weights)(drawn_at), shares)
         pilot = pilot._replace(_log_terms=2 * log_value + log_weight)
         return Sample(pilot, log_value, jnp.nan_to_num(sign), log_weight, plain, controls)
-
-
-def _untilted(family: Family) -> tuple[Tilt, ...]:
-    """The model's own law, counted by date only where the basis needs that."""
-    return tuple(
-        Tilt(intensity=source._neutral().intensity)
-        if tilt.intensity is not None and len(tilt.intensity) > 1
-        else Tilt()
-        for source, tilt in zip(family.noise, family.tilts(family.start()), strict=True)
-    )

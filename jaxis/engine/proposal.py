@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxis.core.checks import show
 from jaxis.core.tree import Tree, static
 from jaxis.engine.chunk import Tilts, slot_shares
-from jaxis.engine.family import kinds_of
 from jaxis.engine.problem import N_CONTROLS
 from jaxis.noise.source import Source, Tilt
 
@@ -80,7 +79,7 @@ def make_proposal(
     """`components` are stacked along a leading axis. With no tilt in them, there is one."""
     size = max((len(leaf) for leaf in jax.tree.leaves(components)), default=1)
     counting = [
-        tilt for source, tilt in zip(noise, components, strict=True) if "intensity" in kinds_of(source)
+        tilt for source, tilt in zip(noise, components, strict=True) if "intensity" in source._tilt_kinds
     ]
     return Proposal(
         _flat=jax.vmap(lambda tilts: _flatten(noise, tilts), axis_size=size)(components),
@@ -95,7 +94,7 @@ def make_proposal(
 def check_fit(proposal: Proposal, noise: Sequence[Source]) -> None:
     wanted = jax.eval_shape(lambda noise: _flatten(noise, (Tilt(),) * len(noise)), noise)
     sizes, given = [leaf.shape for leaf in wanted], [leaf.shape[1:] for leaf in proposal._flat]
-    if sizes != given or len(proposal._pooled) != sum("intensity" in kinds_of(source) for source in noise):
+    if sizes != given or len(proposal._pooled) != sum("intensity" in source._tilt_kinds for source in noise):
         raise ValueError(
             f"`proposal` was tuned for other noise: its drift, intensity and jump_size have shapes {given}, "
             f"and this problem needs {sizes}. Reuse it with the same kind of model, assets and dates."
@@ -106,7 +105,7 @@ def check_fit(proposal: Proposal, noise: Sequence[Source]) -> None:
 def components(proposal: Proposal, noise: Sequence[Source], for_derivatives: bool) -> Tilts:
     """Each source's tilts, stacked, and made safe for this noise. A mixture ends with the untilted law."""
     rest, pooled, tilts = proposal._flat._asdict(), iter(proposal._pooled), []
-    n_sources = sum(source._cells[1] for source in noise if "intensity" in kinds_of(source))
+    n_sources = sum(source._cells[1] for source in noise if "intensity" in source._tilt_kinds)
     source: Any
     for source in noise:
         fields = {}

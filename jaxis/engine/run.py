@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.engine.chunk import stage_keys
+from jaxis.engine.chunk import stage_seeds
 from jaxis.engine.estimate import Estimate
 from jaxis.engine.estimator import ChunkTally, add_sweeps, by_replicate, empty_lanes, value_tally
 from jaxis.engine.problem import Problem
 from jaxis.engine.proposal import Proposal
+from jaxis.engine.schedule import N_REPLICATES
 from jaxis.engine.settings import Job, threefry_key
 from jaxis.engine.tally import Tally
 from jaxis.engine.tuning import Report, Tuning, first_stage, tuning
@@ -18,6 +19,7 @@ from jaxis.engine.verdict import Summary, conclude, may_stop, summarise
 
 
 class Run(NamedTuple):
+    seeds: jax.Array
     proposal: Proposal
     report: Report
     lanes: Tally
@@ -26,25 +28,27 @@ class Run(NamedTuple):
     is_finished: jax.Array
 
 
-def _keys(job: Job) -> tuple[jax.Array, jax.Array]:
-    return stage_keys(threefry_key(job.key))
+def _seeds(job: Job) -> jax.Array:
+    return stage_seeds(threefry_key(job.key), N_REPLICATES)
 
 
 def tune(problem: Problem, job: Job) -> Tuning:
     """The first stage alone, on the stream that it has in a whole run."""
     problem, job = lax.stop_gradient((problem, job))
-    return tuning(_keys(job)[0], problem, job.method, job.paths_for_pilot, job.schedule.machine)
+    return tuning(_seeds(job)[0], problem, job.method, job.paths_for_pilot, job.schedule.machine)
 
 
 def begin(problem: Problem, job: Job) -> Run:
     """Tune, unless the job brings its proposal."""
-    machine, zero = job.schedule.machine, jnp.int32(0)
+    machine, zero, seeds = job.schedule.machine, jnp.int32(0), _seeds(job)
     if job.proposal is None:
-        proposal, report = first_stage(_keys(job)[0], problem, job.method, job.paths_for_pilot, machine)
+        proposal, report = first_stage(seeds[0], problem, job.method, job.paths_for_pilot, machine)
     else:
         proposal, report = job.proposal, Report.without_pilot()
     leg = zero, jnp.asarray(job.goal.first_leg)
-    return Run(*machine.gather((proposal, report)), empty_lanes(job.schedule), leg, zero, jnp.array(False))
+    return Run(
+        *machine.gather((seeds[1], proposal, report)), empty_lanes(job.schedule), leg, zero, jnp.array(False)
+    )
 
 
 def summary(run: Run, job: Job) -> Summary:
@@ -58,7 +62,7 @@ def advance(
     schedule, goal, (leg_start, leg_stop) = job.schedule, job.goal, run.leg
     tally_chunk = tally_chunk or value_tally(problem, run.proposal, schedule)
     stop = run.sweeps + jnp.minimum(most_sweeps, leg_stop - run.sweeps)
-    lanes = add_sweeps(run.lanes, _keys(job)[1], tally_chunk, schedule, run.leg, (run.sweeps, stop))
+    lanes = add_sweeps(run.lanes, run.seeds, tally_chunk, schedule, run.leg, (run.sweeps, stop))
     run = run._replace(lanes=lanes, sweeps=stop, is_finished=stop == goal.cap)
     if not schedule.has_tolerance:
         return run

@@ -14,8 +14,8 @@ from jaxis.core.checks import POSITIVE, Number, as_count, as_flag, as_leaves, as
 from jaxis.core.limits import MAX_PATHS
 from jaxis.core.tree import Tree, is_traced, static
 from jaxis.engine import schedule as scheduling
+from jaxis.engine.basis import parameter_counts, parts_of
 from jaxis.engine.chunk import footprint
-from jaxis.engine.family import Family
 from jaxis.engine.machine import Machine, floor_power_of_two
 from jaxis.engine.method import Method
 from jaxis.engine.problem import Problem
@@ -118,7 +118,10 @@ def _checked_footprint(problem: Problem, method: Method, proposal: Proposal | No
 
         def inspect(problem: Problem, method: Method, proposal: Proposal | None) -> None:
             noise = problem.noise()
-            Family(noise=noise, method=method).sizes() if proposal is None else check_fit(proposal, noise)
+            if proposal is None:
+                parameter_counts(parts_of(noise, method), method)
+            else:
+                check_fit(proposal, noise)
             sizes.append(footprint(noise))
 
         jax.eval_shape(inspect, problem, method, proposal)

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxis.engine.controls import fit_controls
 from jaxis.engine.exploration import explore
 from jaxis.engine.family import Family
-from jaxis.engine.fitting import Fit, Mixture, fit
+from jaxis.engine.fitting import Fit, fit
 from jaxis.engine.machine import Machine
 from jaxis.engine.method import Method
-from jaxis.engine.newton import NewtonResult
-from jaxis.engine.objective import Pilot, effective_size, sandwich
+from jaxis.engine.objective import Pilot, sandwich
 from jaxis.engine.pilot import TILTS_A_ROUND, PilotPlan, Sample
 from jaxis.engine.problem import Problem
 from jaxis.engine.proposal import Proposal, make_proposal
@@ -21,7 +21,7 @@ from jaxis.noise.source import Tilt
 
 _EXPLORERS = TILTS_A_ROUND // 4
 _SETTLED_GAIN = 0.25  # in u_n, from one round to the next
-_SETTLED_SIZE = 30.0
+_SETTLED_SIZE = 50.0
 
 
 class Report(NamedTuple):
@@ -69,108 +69,94 @@ class _Progress(NamedTuple):
     fit: Fit
     rounds: jax.Array
     dry_rounds: jax.Array
-    is_settled: jax.Array
+    evidence: jax.Array  # effective paths in the last rounds, whose fits differ by noise alone
 
 
 def first_stage(
-    key: jax.Array, problem: Problem, method: Method, n_paths: int, machine: Machine
+    seeds: jax.Array, problem: Problem, method: Method, n_paths: int, machine: Machine
 ) -> tuple[Proposal, Report]:
-    family = Family(noise=problem.noise(), method=method)
-    if not sum(family.sizes()) and (problem.is_conditioned or not method.controls):
+    family = Family.of(problem.noise(), method)
+    if not family.parts and not _uses_controls(problem, method):
         return _crude(problem), Report.without_pilot()
-    return _conclude(problem, _run(key, problem, family, n_paths, machine))
+    return _conclude(problem, _run(seeds, problem, family, n_paths, machine))
 
 
-def tuning(key: jax.Array, problem: Problem, method: Method, n_paths: int, machine: Machine) -> Tuning:
-    family = Family(noise=problem.noise(), method=method)
-    if not sum(family.sizes()):
+def tuning(seeds: jax.Array, problem: Problem, method: Method, n_paths: int, machine: Machine) -> Tuning:
+    family = Family.of(problem.noise(), method)
+    if not family.parts:
         raise ValueError(f"`method` leaves nothing to tune: this noise has no tilt among {method.tilt}.")
-    progress = _run(key, problem, family, n_paths, machine)
+    progress = _run(seeds, problem, family, n_paths, machine)
     proposal, report = _conclude(problem, progress)
-    parameters, pilot = progress.fit.single.parameters, progress.sample.pilot
+    parameters, pilot, is_valid = progress.fit.single.parameters, progress.sample.pilot, problem.is_valid()
     gamma = jnp.where(report.effective_size > 0, sandwich(parameters, pilot, progress.fit.is_free), jnp.inf)
-    parameters, gamma = jax.tree.map(lambda x: jnp.where(problem.is_valid(), x, jnp.nan), (parameters, gamma))
-    summary = proposal, parameters, gamma, report.iterations, report.converged & problem.is_valid()
-    return Tuning(*machine.gather(summary), pilot)
+    parameters, gamma = (jnp.where(is_valid, x, jnp.nan) for x in (parameters, gamma))
+    return Tuning(
+        *machine.gather((proposal, parameters, gamma, report.iterations, report.converged & is_valid)), pilot
+    )
+
+
+def _uses_controls(problem: Problem, method: Method) -> bool:
+    """Conditioning has already taken out what controls would."""
+    return method.controls and not problem.is_conditioned
 
 
 def _crude(problem: Problem, coefficients: jax.Array | None = None) -> Proposal:
-    noise = problem.noise()
-    return make_proposal(
-        noise, (Tilt(),) * len(noise), jnp.zeros(1, jnp.int32), coefficients, problem.is_conditioned
+    noise, slots = problem.noise(), jnp.zeros(1, jnp.int32)
+    return make_proposal(noise, (Tilt(),) * len(noise), slots, coefficients, problem.is_conditioned)
+
+
+def _run(seeds: jax.Array, problem: Problem, family: Family, n_paths: int, machine: Machine) -> _Progress:
+    plan = PilotPlan.of(family, n_paths, machine)
+    blank = plan.blank(family)
+    nothing = _Progress(
+        blank, Fit.untilted(family, len(blank.sign)), jnp.int32(0), jnp.int32(0), jnp.zeros(())
     )
-
-
-def _run(key: jax.Array, problem: Problem, family: Family, n_paths: int, machine: Machine) -> _Progress:
-    plan, start = PilotPlan.of(family, n_paths, machine), family.start()
-
-    def fitted(sample: Sample, first: jax.Array) -> Fit:
-        return fit(sample, first) if start.size else _untilted_fit(family)
-
-    if family.method.rounds == 1 or not start.size:
-        sample = plan.draw(key, problem, family, None)
-        return _Progress(
-            sample, _if_paid(sample, fitted(sample, start), _untilted_fit(family)), *_counters(1)
+    if family.method.rounds == 1 or not family.parts:
+        sample = plan.draw(seeds[0], problem, family, None)
+        return nothing._replace(
+            sample=sample, fit=fit(sample, nothing.fit) if family.parts else nothing.fit, rounds=jnp.int32(1)
         )
-
-    def one_round(progress: _Progress) -> _Progress:
-        explore_key, draw_key = jax.random.split(jax.random.fold_in(key, progress.rounds))
-        is_dry = (progress.dry_rounds == progress.rounds) & (progress.rounds > 0)
-        previous = progress.fit.mixture
-        choices = jnp.concatenate([jax.vmap(family.rounded)(previous.parameters), start[None]])
-        choices = jnp.clip(choices, *family.bounds(evidence=plan.n_paths))
-        lanes = jnp.arange(TILTS_A_ROUND)
-        drawn_at = jnp.where(
-            (is_dry | (lanes < _EXPLORERS))[:, None],
-            explore(explore_key, family, TILTS_A_ROUND, progress.dry_rounds),
-            choices[previous.slots[lanes % len(previous.slots)]],
-        )
-        sample = plan.draw(draw_key, problem, family, drawn_at)
-        new = _if_paid(sample, fitted(sample, choices[0]), progress.fit)
-        size = effective_size(sample.pilot._log_terms + new.mixture.log_weights(sample.pilot))
-        gain = previous.log_second_moment(sample.pilot) - new.mixture.log_second_moment(sample.pilot)
-        is_settled = (
-            (progress.rounds > 0) & (size > _SETTLED_SIZE) & (gain < _SETTLED_GAIN + start.size / size)
-        )
-        return _Progress(sample, new, progress.rounds + 1, progress.dry_rounds + (size == 0), is_settled)
+    has_work = problem.is_valid() & ~jnp.asarray(problem.is_certain())
 
     def goes_on(progress: _Progress) -> jax.Array:
-        has_work = problem.is_valid() & ~jnp.asarray(problem.is_certain())
-        return (progress.rounds < family.method.rounds) & ~progress.is_settled & has_work
+        is_settled = (progress.rounds > 1) & (progress.evidence > _SETTLED_SIZE)
+        return has_work & (progress.rounds < family.method.rounds) & ~is_settled
 
-    return lax.while_loop(
-        goes_on, one_round, _Progress(plan.blank(family), _untilted_fit(family), *_counters(0))
-    )
+    def one_round(progress: _Progress) -> _Progress:
+        seed, previous, lanes = seeds[progress.rounds], progress.fit.mixture, np.arange(TILTS_A_ROUND)
+        is_dry = (progress.dry_rounds == progress.rounds) & (progress.rounds > 0)
+        choices = jnp.concatenate([family.rounded(previous.parameters), family.start[None]])
+        choices = jnp.clip(choices, *family.bounds(evidence=plan.n_paths))
+        drawn_at = jnp.where(
+            (is_dry | (lanes < _EXPLORERS))[:, None],
+            explore(seed, family, TILTS_A_ROUND, progress.dry_rounds),
+            choices[jnp.resize(previous.slots, TILTS_A_ROUND)],
+        )
+        sample = plan.draw(seed, problem, family, drawn_at)
+        new = fit(sample, progress.fit)
+        is_noise = (progress.rounds > 0) & (new.gain < _SETTLED_GAIN + family.start.size / (2 * new.size))
+        evidence = jnp.where(is_noise, progress.evidence + new.size, 0.0)
+        # Such fits are averaged, unless they are mixtures, whose components may have changed places.
+        is_single = jnp.all(jnp.stack([previous.slots, new.mixture.slots]) % family.method.components == 0)
+        share = jnp.where(is_single & (evidence > 0), new.size / evidence, 1.0)
+        parameters = previous.parameters + share * (new.mixture.parameters - previous.parameters)
+        new = new._replace(mixture=new.mixture._replace(parameters=parameters))
+        return _Progress(sample, new, progress.rounds + 1, progress.dry_rounds + (new.size == 0), evidence)
 
-
-def _counters(rounds: int) -> tuple[jax.Array, jax.Array, jax.Array]:
-    return jnp.int32(rounds), jnp.int32(0), jnp.array(False)
-
-
-def _untilted_fit(family: Family) -> Fit:
-    start, method = family.start(), family.method
-    mixture = Mixture(jnp.tile(start, (method.components, 1)), jnp.zeros(method._n_slots, jnp.int32))
-    unsolved = NewtonResult(start, jnp.zeros(()), jnp.zeros(()), jnp.int32(0), jnp.array(False))
-    return Fit(mixture, unsolved, jnp.zeros(start.shape, bool))
-
-
-def _if_paid(sample: Sample, new: Fit, old: Fit) -> Fit:
-    has_paid = jnp.any(sample.pilot._log_terms > -jnp.inf) & jnp.all(jnp.isfinite(new.mixture.parameters))
-    return jax.tree.map(lambda a, b: jnp.where(has_paid, a, b), new, old)
+    return lax.while_loop(goes_on, one_round, nothing)
 
 
 def _conclude(problem: Problem, progress: _Progress) -> tuple[Proposal, Report]:
-    sample, (mixture, single, _) = progress.sample, progress.fit
-    family, log_weights = sample.pilot._family, mixture.log_weights(sample.pilot)
-    coefficients = fit_controls(sample, log_weights) if family.method.controls else None
-    if not single.parameters.size:
+    sample, last, family = progress.sample, progress.fit, progress.sample.pilot._family
+    coefficients = fit_controls(sample, last.log_weights) if _uses_controls(problem, family.method) else None
+    if not family.parts:
         return _crude(problem, coefficients), Report.without_pilot()
-    components = jax.vmap(family.tilts)(mixture.parameters)
-    proposal = make_proposal(family.noise, components, mixture.slots, coefficients, problem.is_conditioned)
-    log_square = jax.nn.logsumexp(2 * sample.log_unconditioned + sample.log_weight) - jnp.log(
-        sample.pilot.n_paths
+    components = jax.vmap(family.tilts)(last.mixture.parameters)
+    proposal = make_proposal(
+        family.noise, components, last.mixture.slots, coefficients, problem.is_conditioned
     )
-    size = effective_size(sample.pilot._log_terms + log_weights)
+    log_total = jax.nn.logsumexp(2 * sample.log_unconditioned + sample.log_weight)
+    crude_rms = jnp.exp((log_total - np.log(sample.pilot.n_paths)) / 2)
     return proposal, Report(
-        single.iterations, single.converged, progress.rounds, size, jnp.exp(log_square / 2)
+        last.single.iterations, last.single.converged, progress.rounds, last.size, crude_rms
     )

@@ -53,14 +53,14 @@ def summarise(replicates: Tally, schedule: Schedule) -> Summary:
     extremes = lax.top_k(replicates.peaks.ravel(), _N_EXTREMES + 1)[0]
     tail_index = jnp.where(extremes[-1] > 0, jnp.mean(jnp.log(extremes[:-1] / extremes[-1])), 0.0)
     # Each extreme's share of the second moment; a few large ones leave the variance itself unknown.
-    shares = ratio(extremes, total.roots[0]) ** 2 / n_paths
+    shares = ratio(extremes, total.roots[1]) ** 2 / n_paths
     return Summary(
         total=total,
         scatter=scatter,
-        sampling_error=total.deviation * lax.rsqrt(n_paths - 1) if is_independent else scatter[0],
+        sampling_error=total.roots[0] * lax.rsqrt(n_paths - 1) if is_independent else scatter[0],
         rounding_error=_ROUNDING * jnp.finfo(size.dtype).eps * magnitude,
         n_paths=n_paths,
-        effective_size=n_paths * ratio(size, total.roots[0]) ** 2,
+        effective_size=n_paths * ratio(size, total.roots[1]) ** 2,
         tail_index=tail_index,
         is_heavy=(tail_index > _HEAVY_INDEX) & (jnp.sum(shares**2) > 1 / _FEWEST_BEHIND_VARIANCE),
     )
@@ -103,7 +103,7 @@ def conclude(
         jnp.int32
     )
 
-    crude = jnp.maximum(summary.total.roots[1], report.crude_rms if problem.is_conditioned else 0.0)
+    crude = jnp.maximum(summary.total.roots[2], report.crude_rms if problem.is_conditioned else 0.0)
     gain = jnp.maximum(1 - ratio(value, crude) ** 2, 0.0) * ratio(crude, stderr) ** 2 / summary.n_paths
     diagnostics = Diagnostics(
         summary.effective_size, paying, gain, summary.tail_index,

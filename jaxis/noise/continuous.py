@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxis.core.checks import NON_NEGATIVE, Number, as_count
 from jaxis.core.limits import MAX_NUMBERS_A_PATH
 from jaxis.core.linalg import matmul
 from jaxis.core.record import number
+from jaxis.core.reductions import total
 from jaxis.core.special import normal_quantile, ratio
 from jaxis.core.tree import static
 from jaxis.noise.source import Draw, Source, Tilt, free_cells
@@ -39,7 +40,7 @@ def _lead_with(direction: jax.Array, normals: jax.Array) -> jax.Array:
     """Reflect standard normals so that the first of them runs along `direction`."""
     unit = ratio(direction, jnp.linalg.norm(direction))
     mirror = unit.at[0, 0].add(jnp.where(unit[0, 0] < 0, -1.0, 1.0))[..., None]
-    return normals - mirror * (jnp.sum(mirror * normals, axis=(0, 1)) * (2 / jnp.sum(mirror**2)))
+    return normals - mirror * (total(mirror * normals, (0, 1)) * (2 / jnp.sum(mirror**2)))
 
 
 def mix_rows(matrix: Any, cells: jax.Array) -> jax.Array:
@@ -60,6 +61,8 @@ class Normal(Source, positional=True):
 
     shape: Any = static(())
     times: Number = number(NON_NEGATIVE, None, ndim=1)
+
+    _tilt_kinds: ClassVar[tuple[str, ...]] = ("drift",)
 
     def _check_structure(self) -> None:
         self._set("shape", _as_shape(self.shape))

@@ -11,19 +11,21 @@ from jaxis.core.limits import MAX_INTENSITY
 from jaxis.core.special import horner
 from jaxis.noise.stream import Levels, Stream
 
-_WINDOW = 16  # counts tried in one pass, on each side of the mode
+_ABOVE, _BELOW = 20, 4  # counts tried in one pass; one pass serves any mean up to 3
+_TABLED = 16
 _STIRLING_ERRORS = [0.0] + [
-    math.lgamma(k + 1) - k * math.log(k) + k - math.log(2 * math.pi * k) / 2 for k in range(1, _WINDOW)
+    math.lgamma(k + 1) - k * math.log(k) + k - math.log(2 * math.pi * k) / 2 for k in range(1, _TABLED)
 ]
 
 
+@jax.jit
 def _probability(count: jax.Array, mean: jax.Array) -> jax.Array:
     """Loader's saddle-point form, in which nothing large cancels and `exp(-mean)` never stands alone."""
     k = jnp.maximum(count, 1.0)
     series = horner((-1 / 1680, 1 / 1260, -1 / 360, 1 / 12), 1 / k**2) / k
-    tabled = jnp.asarray(_STIRLING_ERRORS)[jnp.minimum(k, _WINDOW - 1).astype(jnp.int32)]
+    tabled = jnp.asarray(_STIRLING_ERRORS)[jnp.minimum(k, _TABLED - 1).astype(jnp.int32)]
     deviance = k * jnp.log1p((k - mean) / mean) - (k - mean)
-    positive = jnp.exp(-deviance - jnp.where(k < _WINDOW, tabled, series)) * lax.rsqrt(2 * math.pi * k)
+    positive = jnp.exp(-deviance - jnp.where(k < _TABLED, tabled, series)) * lax.rsqrt(2 * math.pi * k)
     return jnp.where(count > 0, positive, jnp.where(count == 0, jnp.exp(-mean), 0.0))
 
 
@@ -38,22 +40,30 @@ def poisson_quantile(mean: jax.Array, levels: Levels, stream: Stream) -> jax.Arr
     mean = jnp.where((mean > 0) & (mean <= 4 * MAX_INTENSITY), mean, 1e-20)
     depth = 37.0 if mean.dtype == jnp.float64 else 23.0  # minus the log of the smallest uniform
     reach = jnp.sqrt(2 * depth * mean) + depth / 3  # by Bernstein's inequality
-    n_passes = stream.most(jnp.ceil(reach / _WINDOW))
     mode = jnp.floor(mean)
-    offsets = np.arange(_WINDOW).reshape(-1, *[1] * mean.ndim)
-    is_included = np.tri(_WINDOW, dtype=bool).reshape(_WINDOW, _WINDOW, *[1] * mean.ndim)
-
-    def accumulate(beyond: jax.Array, counts: jax.Array) -> jax.Array:
-        return beyond + jnp.sum(jnp.where(is_included, _probability(counts, mean)[None], 0.0), axis=1)
+    n_passes = stream.most(jnp.ceil(jnp.maximum(reach / _ABOVE, jnp.minimum(reach, mode) / _BELOW)))
+    # A pass tries some counts above the mode, farthest first, and then some below it.
+    widths = np.repeat([_ABOVE, -_BELOW], [_ABOVE, _BELOW])
+    places = np.append(np.arange(_ABOVE), -np.arange(_BELOW))
+    is_above, column = widths > 0, (-1, *[1] * mean.ndim)
+    is_farther = (np.tri(len(widths), dtype=bool) & (is_above == is_above[:, None])).reshape(
+        len(widths), *column
+    )
 
     def close_in(index: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         counts, over, under = state
-        distances = ((n_passes - index) * _WINDOW - offsets).astype(float)
-        overs, unders = accumulate(over, mode + distances), accumulate(under, mode - distances)
-        for k in range(_WINDOW):
-            counts = jnp.where(levels.above < overs[k][..., None], counts + 1, counts)
-            counts = jnp.where(levels.below < unders[k][..., None], counts - 1, counts)
-        return counts, overs[-1], unders[-1]
+        tried = mode + ((n_passes - index) * widths - places).astype(float).reshape(column)
+        tails = jnp.sum(jnp.where(is_farther, _probability(tried, mean), 0.0), axis=1)
+        tails = (tails + jnp.where(is_above.reshape(column), over, under))[..., None]
+        return counts + _passed(levels, tails), tails[_ABOVE - 1, ..., 0], tails[-1, ..., 0]
 
     start = jnp.broadcast_to(mode[..., None], levels.below.shape), jnp.zeros_like(mean), jnp.zeros_like(mean)
     return lax.fori_loop(0, n_passes, close_in, start)[0]
+
+
+@jax.jit
+def _passed(levels: Levels, tails: jax.Array) -> jax.Array:
+    """The counts above the mode that each level reaches, less those below it."""
+    ups = sum((levels.above < tail).astype(jnp.int32) for tail in jnp.unstack(tails[:_ABOVE]))
+    downs = sum((levels.below < tail).astype(jnp.int32) for tail in jnp.unstack(tails[_ABOVE:]))
+    return jnp.asarray(ups - downs, float)

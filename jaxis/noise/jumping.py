@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ class Jumping(Counting, positional=True):
 
     jumps: JumpLaw
     times: Number = number(NON_NEGATIVE, None, ndim=1)
+
+    _tilt_kinds: ClassVar[tuple[str, ...]] = ("intensity", "jump_size")
 
     def __post_init__(self) -> None:
         check_type("jumps", self.jumps, JumpLaw, "a jump law, such as `NormalJumps(intensity, mean, std)`")

@@ -1,7 +1,7 @@
 """Poisson noise, and the likelihood ratio of every source that counts."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ NEGLIGIBLE_MEAN = 1e-12
 
 class Counting(Source):
     """A source whose cells hold Poisson numbers of events."""
+
+    _tilt_kinds: ClassVar[tuple[str, ...]] = ("intensity",)
 
     @abc.abstractmethod
     def _expected_counts(self) -> jax.Array:

@@ -11,8 +11,8 @@ from jax import lax
 from jaxis.core.batching import vmap_last
 from jaxis.core.record import subtree
 from jaxis.core.special import ratio
-from jaxis.noise.jumping import JUMPS_A_PASS, RANKED_JUMPS, Jumping
 from jaxis.noise.counts import poisson_quantile
+from jaxis.noise.jumping import JUMPS_A_PASS, RANKED_JUMPS, Jumping
 from jaxis.noise.source import Draw, Tilt, step_lengths
 from jaxis.noise.stream import Levels, Stream
 
@@ -47,7 +47,7 @@ class JumpSequence(Jumping):
         means, (rows, columns) = lax.stop_gradient(self._tilted_means(tilt)), self._cells
         count = poisson_quantile(means.sum(), stream.levels(np.array(0)), stream)
         order = np.arange(JUMPS_A_PASS)
-        fold = functools.partial(vmap_last, self.fold, n_paths=stream.n_paths)
+        fold = functools.partial(vmap_last, self.fold, n_paths=stream.n_paths, on_cpu=stream.on_cpu)
 
         def add_pass(index: jax.Array, carried: tuple[Any, ...]) -> tuple[Any, ...]:
             ahead, state, marks, statistics = carried

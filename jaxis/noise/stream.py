@@ -8,11 +8,14 @@ as long on a CPU, which would be more than the rest of a path.
 
 import dataclasses
 import functools
+import operator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 
 SOBOL_DIMENSIONS = 128
@@ -30,9 +33,21 @@ class Levels(NamedTuple):
 @functools.cache
 def direction_numbers() -> np.ndarray:
     """Joe and Kuo's direction numbers as SciPy ships them, bit-reversed: (dimensions, 32)."""
-    from scipy.stats import qmc  # slow to import, and needed by Sobol points alone
-
-    return _reverse_bits(qmc.Sobol(SOBOL_DIMENSIONS, scramble=False, bits=32)._sv.astype(_WORD))
+    # Read from SciPy's file, because importing `scipy.stats` takes a second.
+    with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as table:
+        polynomials, starts = (
+            table["poly"][:SOBOL_DIMENSIONS].tolist(),
+            table["vinit"][:SOBOL_DIMENSIONS].tolist(),
+        )
+    rows = [[1] * 32]
+    for polynomial, start in zip(polynomials[1:], starts[1:], strict=True):
+        degree = polynomial.bit_length() - 1
+        row = start[:degree]
+        while len(row) < 32:
+            taps = (row[-k] << k for k in range(1, degree + 1) if polynomial >> (degree - k) & 1)
+            row.append(functools.reduce(operator.xor, taps, row[-degree]))
+        rows.append(row)
+    return _reverse_bits(np.array(rows, _WORD) << np.arange(31, -1, -1, dtype=_WORD))
 
 
 def _reverse_bits(x: Any) -> Any:
@@ -48,10 +63,29 @@ def _mix(x: jax.Array) -> jax.Array:
     return x ^ (x >> 15)
 
 
+@jax.jit
 def _hash(counter: Any, first_key: jax.Array, second_key: jax.Array) -> jax.Array:
     return _mix(_mix(counter + first_key) ^ second_key)
 
 
+@jax.jit
+def _coordinate_key(seed: jax.Array, tag: jax.Array, index: jax.Array, chunk: jax.Array) -> jax.Array:
+    start = _hash(index, _hash(tag, seed[0], seed[1]), seed[2])
+    return _hash(chunk, start, seed[3])[..., None]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _reversed_points(directions: jax.Array, chunk: jax.Array, n_paths: int) -> jax.Array:
+    """Sobol points from `chunk * n_paths` on. `n_paths` is a power of two, so chunk and path share no bit."""
+    is_set = ((chunk.astype(_WORD) * _WORD(n_paths)) >> np.arange(32, dtype=_WORD)) & 1 == 1
+    points = lax.reduce_xor(jnp.where(is_set, directions, _WORD(0)), (directions.ndim - 1,))[..., None]
+    paths = jnp.arange(n_paths, dtype=_WORD)
+    for bit in range(n_paths.bit_length() - 1):
+        points = points ^ (directions[..., bit : bit + 1] & -((paths >> bit) & 1))
+    return points
+
+
+@jax.jit
 def _scramble(reversed_point: jax.Array, first_key: jax.Array, second_key: jax.Array) -> jax.Array:
     """Owen's nested scrambling by a Laine-Karras hash, with Vegdahl's constants.
 
@@ -72,6 +106,7 @@ class Stream:
     n_paths: int
     source: int
     dimensions: np.ndarray | None  # the Sobol dimension of each leading coordinate, or -1; None if random
+    on_cpu: bool = True
     axis_name: str | None = None  # of the `vmap` over chunks
 
     @property
@@ -99,14 +134,10 @@ class Stream:
         return Levels(jnp.where(is_upper, 1 - tail, tail), jnp.where(is_upper, tail, 1 - tail))
 
     def _keys(self, index: Any, chunk: Any, salt: int) -> tuple[jax.Array, jax.Array]:
-        def key(number: int) -> jax.Array:
-            tag = _WORD(8 * self.source + number)
-            start = _hash(
-                index, _hash(tag, self.seed[0], self.seed[1]), _hash(tag, self.seed[2], self.seed[3])
-            )
-            return _hash(chunk, start, self.seed[number % N_SEED_WORDS])[..., None]
-
-        return key(salt), key(salt + 1)
+        tags = 8 * self.source + salt + np.arange(2, dtype=_WORD)
+        return _coordinate_key(self.seed, tags[0], index, chunk), _coordinate_key(
+            self.seed, tags[1], index, chunk
+        )
 
     def _random_words(self, index: Any, salt: int = 0) -> jax.Array:
         paths = jnp.arange(self.n_paths, dtype=_WORD)
@@ -130,15 +161,8 @@ class Stream:
         return lax.cond(jnp.any(traced >= 0), lambda: padded(traced), lambda: self._random_words(index))
 
     def _sobol_words(self, index: Any, dimensions: Any) -> jax.Array:
-        """Points `chunk * n_paths` onwards. `n_paths` is a power of two, so chunk and path share no bit."""
-        directions = jnp.asarray(direction_numbers())[dimensions]
-        first = self.chunk.astype(_WORD) * _WORD(self.n_paths)
-        is_set = jnp.broadcast_to((first >> np.arange(32, dtype=_WORD)) & 1 == 1, directions.shape)
-        point = jnp.bitwise_xor.reduce(jnp.where(is_set, directions, _WORD(0)), axis=-1)[..., None]
-        paths = jnp.arange(self.n_paths, dtype=_WORD)
-        for bit in range(self.n_paths.bit_length() - 1):
-            point = point ^ jnp.where(paths & _WORD(1 << bit) != 0, directions[..., bit : bit + 1], _WORD(0))
-        return _scramble(point, *self._keys(index, _WORD(0), salt=4))
+        points = _reversed_points(jnp.asarray(direction_numbers())[dimensions], self.chunk, self.n_paths)
+        return _scramble(points, *self._keys(index, _WORD(0), salt=4))
 
 
 def sobol_dimensions(ranks: list[np.ndarray]) -> list[np.ndarray]:

@@ -70,7 +70,7 @@ class Terms(NamedTuple):
         terms = self if is_differentiable else lax.stop_gradient(self)
         if len(self.coefficients) == 1:
             return terms._root_of_one()
-        root = lax.stop_gradient(self)._solve()
+        root = lax.stop_gradient(self)._solve(is_precise=is_differentiable)
         return root + terms._newton_step(root, only_slope=True)[1] if is_differentiable else root
 
     def _root_of_one(self) -> jax.Array:
@@ -100,11 +100,11 @@ class Terms(NamedTuple):
         excess = ratio(gain - loss, lax.stop_gradient(loss * slope))
         return excess, jnp.where(jnp.abs(z) < farthest(z), lax.stop_gradient(excess) - excess, 0.0)
 
-    def _solve(self) -> jax.Array:
+    def _solve(self, is_precise: bool) -> jax.Array:
         """Newton's method, kept within a bracket."""
         far = farthest(self.returns)
         # The root is then good to about the square of this, and the mean to its fourth power.
-        tolerance = 1e-3 if self.returns.dtype == jnp.float64 else 3e-2
+        tolerance = 1e-3 if is_precise or self.returns.dtype == jnp.float64 else 0.1
 
         def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             z, low, high, _, count = state
