@@ -34,6 +34,7 @@ from jaxis.options.cliquet import Cliquet
 from jaxis.options.lookback import Lookback
 from jaxis.options.payoff import Payoff
 from jaxis.options.vanilla import Digital, European
+from jaxis.paths import sample_paths
 from jaxis.pricing import price, tune
 
 __version__ = "0.1.0"
@@ -87,6 +88,7 @@ __all__ = [
     "implied_vol",
     "newton",
     "price",
+    "sample_paths",
     "tune",
     "tune_expectation",
     "u_n",

@@ -1,0 +1,1 @@
+"""Timings of jaxis, each beside its baseline in the same run."""

@@ -1,0 +1,1 @@
+"""The baselines: crude Monte Carlo as it is written without jaxis."""
