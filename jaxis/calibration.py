@@ -153,7 +153,7 @@ def calibrate(
     return Calibration(
         model=jax.tree.map(lambda leaf: np.asarray(leaf, float), decode(fields, model, found.point)),
         residuals=residuals,
-        stderr=found.misfit.prices.stderr,
+        stderr=np.asarray(found.misfit.prices.stderr),
         rmse=float(np.sqrt(np.sum(weights * residuals**2, where=weights > 0))),
         ok=not complaint,
         n_steps=found.n_steps,

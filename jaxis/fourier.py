@@ -21,7 +21,7 @@ def fourier_price(model: Model, option: European | Digital) -> jax.Array:
     It works under `jit` and `vmap`, and has derivatives of any order in every field of both arguments.
     Use `jax.vmap` over strikes: they then share the values of the characteristic function.
 
-    The error is below 1e-7 of the spot (of `cash`, for a cash digital) in float64, and about 1e-6 in
+    The error is below 1e-7 of the spot (of `cash`, for a cash digital) in float64, and near 1e-6 in
     float32. Where the quadrature cannot vouch for its result, that is NaN, with a warning outside `jit`.
 
     Args:

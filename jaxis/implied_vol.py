@@ -23,7 +23,6 @@ from jaxis.core.tree import is_traced
 from jaxis.options.vanilla import European
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _NEWTON_STEPS = 10
 _FRACTION_FROM, _FRACTION_DEPTH = 4.0, 40
 
@@ -97,7 +96,7 @@ def _reduce(xp: Any, sign: float, price: Number, *market: Number) -> _Quote:
     asset, cash = _present_values(xp, *market)
     is_in_the_money, upper = sign * (asset - cash) > 0, asset if sign > 0 else cash
     time_value = price - xp.where(is_in_the_money, sign * (asset - cash), 0.0)
-    rounding = xp.where(is_in_the_money, 4 * float(jnp.finfo(float).eps) * upper, 0.0)
+    rounding = xp.where(is_in_the_money, 4 * float(jnp.finfo(jnp.result_type(float)).eps) * upper, 0.0)
     is_valid = (time_value >= -rounding) & (price < upper) & POSITIVE.holds(market[-1])
     is_valid &= POSITIVE.holds(asset) & POSITIVE.holds(cash)
     is_usual, log_unit = is_valid & (time_value > 0), (xp.log(asset) + xp.log(cash)) / 2
@@ -158,18 +157,20 @@ def _total_volatility(x: jax.Array, log_price: jax.Array, log_gap: jax.Array) ->
     is_high = log_gap < log_price
     side, target = jnp.where(is_high, -1.0, 1.0), jnp.minimum(log_price, log_gap)
 
+    nodes, weights = as_leaves(np.polynomial.legendre.leggauss(8))
+
     def newton(_: Any, s: jax.Array) -> jax.Array:
         middle, half = -x / s, s / 2
         ends = jnp.stack([side * (middle - half), middle + half], axis=-1)
-        ratios, slopes = _mills(jnp.concatenate([ends, middle[..., None] + half[..., None] * _NODES], -1))
+        ratios, slopes = _mills(jnp.concatenate([ends, middle[..., None] + half[..., None] * nodes], -1))
         # Two close ratios would cancel, so their difference is then the integral of the slope.
-        by_slope = half * jnp.sum(slopes[..., 2:] * _WEIGHTS, axis=-1)
+        by_slope = half * jnp.sum(slopes[..., 2:] * weights, axis=-1)
         over_vega = jnp.where((s < 1) & ~is_high, by_slope, ratios[..., 0] - side * ratios[..., 1])
         return s * jnp.exp(side * (target - _log_vega(x, s) - jnp.log(over_vega)) * over_vega / s)
 
     depth = jnp.sqrt(-2 * target)
     below = jnp.maximum(jnp.exp(log_price + _LOG_ROOT_2PI), -x / depth)
-    start = jnp.where(is_high, 2 * depth, jnp.maximum(below, 16 * jnp.finfo(float).tiny))
+    start = jnp.where(is_high, 2 * depth, jnp.maximum(below, 16 * jnp.finfo(jnp.result_type(float)).tiny))
     return lax.fori_loop(0, _NEWTON_STEPS, newton, start)
 
 

@@ -15,11 +15,12 @@ from jaxis.core.checks import show
 from jaxis.core.record import Record
 from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.model import Model
+from jaxis.noise.poisson import INTENSITY
 
 # A bound is infinitely far away in these coordinates, so a start on one moves this far inside.
 _ON_BOUND, _INSIDE = 1e-6, 0.05
+_INSIDE_INTENSITY = 1.0  # from rarer jumps, a fit tends to settle on too few that are too large
 _LINEAR_WITHIN = 0.25  # a field of either sign is linear near 0, and logarithmic beyond
-_WIDE = 1e3  # an upper bound past this is only a safety limit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Field:
     shape: tuple[int, ...]
     low: float
     high: float
+    inside: float = _INSIDE
 
     @property
     def size(self) -> int:
@@ -39,7 +41,7 @@ class Field:
         if self.low == -math.inf:
             return np.arcsinh(value / _LINEAR_WITHIN)
         if self.high == math.inf:
-            return np.log(np.where(value - self.low < _ON_BOUND, _INSIDE, value - self.low))
+            return np.log(np.where(value - self.low < _ON_BOUND, self.inside, value - self.low))
         share = (value - self.low) / (self.high - self.low)
         return logit(
             np.where(np.minimum(share, 1 - share) < _ON_BOUND, np.clip(share, _INSIDE, 1 - _INSIDE), share)
@@ -80,8 +82,10 @@ def _fields(record: Record, prefix: str = "") -> Iterator[Field]:
         if name == "correlation" and isinstance(record, CorrelatedModel):
             if record.n_assets > 1:
                 yield (CorrelationMatrix if shape else Field)(name, shape, -1 / (record.n_assets - 1), 1.0)
+        elif domain is INTENSITY:  # its upper bound is only a safety limit
+            yield Field(prefix + name, shape, 0.0, math.inf, _INSIDE_INTENSITY)
         else:
-            yield Field(prefix + name, shape, domain.low, domain.high if domain.high < _WIDE else math.inf)
+            yield Field(prefix + name, shape, domain.low, domain.high)
     for name, value in record.__dict__.items():
         if isinstance(value, Record):
             yield from _fields(value, f"{prefix}{name}.")
@@ -116,7 +120,7 @@ def encode(fields: tuple[Field, ...], model: Model) -> np.ndarray:
     return np.concatenate([np.ravel(f.encode(np.asarray(read(model, f.name), float))) for f in fields])
 
 
-def decode(fields: tuple[Field, ...], model: Model, point: jax.Array) -> Model:
+def decode(fields: tuple[Field, ...], model: Model, point: Any) -> Model:
     """Each field is in its range. A condition that ties fields together may still fail."""
     start = 0
     for field in fields:

@@ -23,8 +23,8 @@ def _damped_step(residuals: jax.Array, jacobian: jax.Array, radius: jax.Array) -
     """The least damped step within the radius. The SVD spares float32 a squared condition number."""
     left, singular, right = jnp.linalg.svd(jacobian, full_matrices=False)
     pull = singular * jnp.sum(left * residuals[:, None], axis=0)
-    enough = jnp.linalg.norm(pull) / radius + jnp.finfo(float).tiny
-    dampings = jnp.maximum(enough * 0.8 ** jnp.arange(256), (jnp.finfo(float).eps * singular[0]) ** 2)
+    enough = jnp.linalg.norm(pull) / radius + jnp.finfo(radius.dtype).tiny
+    dampings = jnp.maximum(enough * 0.8 ** jnp.arange(256), (jnp.finfo(radius.dtype).eps * singular[0]) ** 2)
     steps = pull / (singular**2 + dampings[:, None])
     least = jnp.maximum(jnp.sum(jnp.linalg.norm(steps, axis=1) <= radius) - 1, 0)
     return -jnp.sum(steps[least][:, None] * right, axis=0)
@@ -49,7 +49,9 @@ def levenberg_marquardt(n_residuals: int) -> optax.GradientTransformationExtraAr
         radius = jnp.minimum(jnp.where(quality < 0.2, length / 2.5, radius), _LONGEST_STEP)
         trial = state._replace(point=point, residuals=residuals, jacobian=jacobian)
         best = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), trial, state)
-        step = _damped_step(best.residuals, best.jacobian, jnp.maximum(radius, jnp.finfo(float).eps ** 2))
+        step = _damped_step(
+            best.residuals, best.jacobian, jnp.maximum(radius, jnp.finfo(radius.dtype).eps ** 2)
+        )
         change = jnp.sum(best.jacobian * step, axis=1)
         promised = -jnp.sum(change * (2 * best.residuals + change))
         return (best.point - point) + step, best._replace(radius=radius, promised=promised)

@@ -32,7 +32,8 @@ class Group(Tree):
 
     def prices(self, model: Model, key: jax.Array, settings: Mapping[str, Any]) -> Prices:
         if self.signs is not None:
-            value = jax.vmap(signed_price, (None, 0, 0))(model, self.options, self.signs)
+            axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, self.options)
+            value = jax.vmap(signed_price, (None, axes, 0))(model, self.options, self.signs)
             return Prices(value, jnp.zeros(value.shape), jnp.isfinite(value))
         estimate = jax.vmap(lambda option: price(key, model, option, **settings))(self.options)
         return Prices(estimate.value, estimate.stderr, estimate.ok)
@@ -52,7 +53,10 @@ def grouped(model: Model, options: Sequence[Option]) -> tuple[tuple[Group, ...],
 
     def stack(ones: list[Group]) -> Group:
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *ones)
-        return as_leaves(stacked._replace(model=ones[0].model))
+        options = stacked.options
+        if stacked.signs is not None and np.ptp(options.maturity) == 0:
+            options = options._replace(maturity=options.maturity[0])  # a smile shares its moments
+        return as_leaves(stacked._replace(model=ones[0].model, options=options))
 
     groups = tuple(stack([one for _, one in group]) for group in members.values())
     return groups, np.argsort([index for group in members.values() for index, _ in group])

@@ -13,9 +13,9 @@ from jaxis.fit.marquardt import levenberg_marquardt
 from jaxis.fit.quotes import Misfit, Quotes
 
 UNIT = 0.01  # residuals are in this share of the spot, which suits the defaults of optax
-_GOOD_ENOUGH = 1e-6 / UNIT
+_PATIENCE = 30  # steps in which a fit that is already good enough must halve its misfit to go on
 _MOST_RETREATS = 30
-_SCATTER = 1.2  # further starts are up to about three times larger or smaller
+_SCATTER = 1.0, 2.5  # how far the second start and the last may lie from the first, in each coordinate
 
 Report = Callable[[float], None]
 
@@ -31,6 +31,11 @@ def _size(misfit: Misfit) -> float:
     """The weighted root mean square of the residuals; infinite where no step can be taken."""
     is_finite = np.all(np.isfinite(misfit.residuals)) and np.all(np.isfinite(misfit.jacobian))
     return float(np.linalg.norm(misfit.residuals.astype(float))) if is_finite else np.inf
+
+
+def _good_enough(point: np.ndarray) -> float:
+    """A misfit that no market resolves, and that the working precision does."""
+    return (1e-6 if point.dtype == np.float64 else 3e-6) / UNIT
 
 
 def _room(misfit: Misfit) -> float:
@@ -61,10 +66,10 @@ def search(
     update = _default_update if optimizer is None else jax.jit(functools.partial(_given_update, optimizer))
     best = _descend(quotes, start, optimizer, update, max_steps, report)
     n_steps, random = best.n_steps, np.random.default_rng(0)
-    for _ in range(n_starts - 1):
-        if n_steps == max_steps or not _GOOD_ENOUGH < _size(best.misfit) < np.inf:
+    for scatter in np.linspace(*_SCATTER, n_starts - 1):
+        if n_steps == max_steps or not _good_enough(start) < _size(best.misfit) < np.inf:
             break
-        point = start + random.uniform(-_SCATTER, _SCATTER, start.shape).astype(start.dtype)
+        point = start + random.uniform(-scatter, scatter, start.shape).astype(start.dtype)
         found = _descend(quotes, point, optimizer, update, max_steps - n_steps, report)
         n_steps += found.n_steps
         # Of equal fits, keep the one that the user's start led to.
@@ -90,6 +95,7 @@ def _descend(
     state = (levenberg_marquardt(len(misfit.residuals)) if is_default else optimizer).init(jnp.asarray(point))
     # A weakly typed first state would compile the update twice.
     state = jax.tree.map(lambda x: x.astype(x.dtype) if getattr(x, "weak_type", False) else x, state)
+    last_size = _size(misfit)
     floor = max(eps / 2, 1e-12 if is_default else 1e-9) / UNIT
 
     while n_steps < max_steps and _room(best[1]) > max(floor, 1e-9 * _size(best[1]), noise(best[1]) / 100):
@@ -109,8 +115,12 @@ def _descend(
         point, misfit, n_steps = point + move, trial, n_steps + 1
         if _size(misfit) < _size(best[1]):
             best = point, misfit
-        report(_size(best[1]))
+        report(size := _size(best[1]))
+        if is_default and n_steps % _PATIENCE == 0:
+            if last_size / 2 < size <= _good_enough(point):
+                break
+            last_size = size
 
     # Rounding or sampling noise hides the last of the descent, the more so if the quotes cannot be met.
-    allowed = max(_GOOD_ENOUGH, noise(best[1]), (1e-2 if has_stalled else 1e-3) * _size(best[1]))
+    allowed = max(_good_enough(point), noise(best[1]), (1e-2 if has_stalled else 1e-3) * _size(best[1]))
     return Outcome(*best, n_steps, bool(_room(best[1]) <= allowed))

@@ -5,13 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
+from jaxis.core.checks import as_leaves
+
 _ORDER = 16
 _SLOW = 8.0  # up to this frequency, Gauss's rule needs no help
 _DEGREES = np.arange(_ORDER)
 
-NODES, _WEIGHTS = legendre.leggauss(_ORDER)
-_TO_SERIES = _WEIGHTS[:, None] * legendre.legvander(NODES, _ORDER - 1) * (_DEGREES + 0.5)
-_TO_FINE = _TO_SERIES @ legendre.legvander(np.linspace(NODES[0], NODES[-1], 128), _ORDER - 1).T
+_NODES, _WEIGHTS = legendre.leggauss(_ORDER)
+_TO_SERIES = _WEIGHTS[:, None] * legendre.legvander(_NODES, _ORDER - 1) * (_DEGREES + 0.5)
+_TO_FINE = _TO_SERIES @ legendre.legvander(np.linspace(_NODES[0], _NODES[-1], 128), _ORDER - 1).T
 # Integration by parts: entry (n, end, m) is the m-th derivative of P_n at that end, times (i / _SLOW)^m.
 _BY_PARTS = np.stack(
     [
@@ -22,19 +24,24 @@ _BY_PARTS = np.stack(
 )
 
 
+def nodes() -> np.ndarray:
+    """A fresh copy: JAX remembers the type it gave a shared array, even after x64 is switched."""
+    return as_leaves(_NODES)
+
+
 def _apply(values: jax.Array, matrix: np.ndarray) -> jax.Array:
-    return jnp.tensordot(values, jnp.asarray(matrix, values.dtype), 1, precision="highest")
+    return jnp.tensordot(values, matrix.astype(values.dtype), 1, precision="highest")
 
 
 def integrate(values: jax.Array, frequency: jax.Array, is_endless: jax.Array) -> jax.Array:
-    """The integral of `f(x) exp(i frequency x)` from -1 to 1, given `f(NODES)` on the last axis.
+    """The integral of `f(x) exp(i frequency x)` from -1 to 1, given `f(nodes())` on the last axis.
 
     Where `is_endless`, it runs on to infinity. That needs a high frequency, and `f` to stay smooth.
     """
     is_slow = jnp.abs(frequency) < _SLOW
-    by_gauss = jnp.sum(values * _WEIGHTS * wave(frequency[..., None] * NODES), axis=-1)
+    by_gauss = jnp.sum(values * as_leaves(_WEIGHTS) * wave(frequency[..., None] * nodes()), axis=-1)
     fast = jnp.where(is_slow, _SLOW, frequency)
-    powers = (_SLOW / fast)[..., None, None] ** _DEGREES
+    powers = (_SLOW / fast)[..., None, None] ** _DEGREES.astype(np.int32)
     ends = jnp.sum(_apply(_apply(values, _TO_SERIES), _BY_PARTS) * powers, axis=-1)
     turn = wave(fast)
     by_parts = jnp.where(is_endless, 0.0, ends[..., 1] * turn) - ends[..., 0] * jnp.conj(turn)
@@ -52,4 +59,6 @@ def roughness(values: jax.Array) -> jax.Array:
 
 def peak(values: jax.Array) -> jax.Array:
     """The largest value of that polynomial, between the nodes too."""
-    return jnp.max(_apply(values, _TO_FINE), axis=-1)
+    fine = _apply(values, _TO_FINE)
+    overshoot = jnp.abs(jnp.diff(fine, 2)) / 8  # the most that a parabola rises between two points
+    return jnp.max(fine[..., 1:-1] + overshoot, axis=-1)

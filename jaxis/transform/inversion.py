@@ -78,7 +78,7 @@ class _Pieces(NamedTuple):
         return cls(octave, edges[octave] + (2 * place + 1) * radius, radius, is_used)
 
     def points(self, line: float) -> jax.Array:
-        return line + 1j * (self.centre[:, None] + self.radius[:, None] * filon.NODES)
+        return line + 1j * (self.centre[:, None] + self.radius[:, None] * filon.nodes())
 
 
 def _n_chunks(counts: jax.Array) -> jax.Array:
@@ -88,8 +88,8 @@ def _n_chunks(counts: jax.Array) -> jax.Array:
 def _unwind(log_moments: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`M` less its mean rotation over each piece, and that rotation."""
     phase = lax.stop_gradient(log_moments.imag)
-    rotation = (phase[:, -1] - phase[:, 0]) / (2 * filon.NODES[-1])
-    return jnp.exp(log_moments - 1j * (rotation[:, None] * filon.NODES)), rotation
+    rotation = (phase[:, -1] - phase[:, 0]) / (2 * filon.nodes()[-1])
+    return jnp.exp(log_moments - 1j * (rotation[:, None] * filon.nodes())), rotation
 
 
 def _with_jumps(record: Any, least: jax.Array) -> Any:
@@ -107,7 +107,7 @@ def _survey(transform: Transform, model: Model, maturity: jax.Array) -> _Survey:
     # The slope in an intensity of 0 has ripples that M lacks, so the mesh is always fitted to some jumps.
     maturity = jnp.maximum(maturity, 1e-12)
     model = _with_jumps(model, _LEAST_JUMPS / maturity)
-    tolerance, eps = 1e-11 if _is_double() else 1e-6, jnp.finfo(float).eps
+    tolerance, eps = 1e-11 if _is_double() else 1e-6, jnp.finfo(jnp.result_type(float)).eps
     octaves = jnp.arange(len(_edges()) - 1)
 
     def measure(counts: jax.Array, chunk: jax.Array, found: jax.Array) -> jax.Array:
@@ -180,5 +180,7 @@ def invert(transform: Transform, model: Model, maturity: jax.Array, k: jax.Array
     left_at_top = jnp.where(last < len(survey.counts), 0.0, jnp.exp(survey.heights[-1]))
     beyond = left_at_top * top / jnp.abs(transform.poles(1j * top))
     scale = jnp.exp((transform.power - transform.line) * k) / jnp.pi
-    error = lax.stop_gradient(scale) * (jnp.sum(survey.errors) + beyond + 8 * jnp.finfo(float).eps)
+    error = lax.stop_gradient(scale) * (
+        jnp.sum(survey.errors) + beyond + 8 * jnp.finfo(jnp.result_type(float)).eps
+    )
     return Inverse(scale * integral, error, left_at_top > 1e-6)
