@@ -1,0 +1,222 @@
+"""Fourier prices against series, published tables, QuantLib and adaptive quadrature."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import QuantLib as ql
+from scipy import integrate, special, stats
+
+import jaxis
+from tests.support import CALL, MERTON, PUBLISHED
+
+STRIKES = np.array([0, 1e-6, 1, 50, 80, 99, 100.5, 103, 125, 200, 1e3, 1e9])
+MATURITIES = (7 / 365, 1.0, 10.0)
+PAYOFFS = {
+    "call": CALL,
+    "put": jaxis.European(strike=100, maturity=1, kind="put"),
+    "cash call": jaxis.Digital(strike=100, maturity=1, cash=100),
+    "cash put": jaxis.Digital(strike=100, maturity=1, cash=100, kind="put"),
+    "asset call": jaxis.Digital(strike=100, maturity=1, pays="asset"),
+    "asset put": jaxis.Digital(strike=100, maturity=1, pays="asset", kind="put"),
+}
+MERTONS = {
+    "usual": {},
+    "negative rate": {"rate": -0.02, "dividend_yield": 0.03},
+    "low sigma": {"sigma": 1e-3},
+    "no diffusion": {"sigma": 0},
+    "no jumps": {"sigma": 0.01, "jump_intensity": 0},
+    "one jump size": {"sigma": 0.02, "jump_mean": -0.5, "jump_std": 0},
+    "thousands of jumps": {"jump_intensity": 3000, "jump_mean": -0.002, "jump_std": 0.005},
+    "spikes": {"sigma": 1e-3, "jump_intensity": 5000, "jump_mean": 0.01, "jump_std": 0},
+    "wild": {"sigma": 1.5, "jump_mean": 0.5, "jump_std": 0.45},
+}
+GAUSS = np.polynomial.legendre.leggauss(100)
+
+
+def smile(model, option, strikes=STRIKES):
+    return np.asarray(jax.vmap(lambda k: jaxis.fourier_price(model, replace(option, strike=k)))(strikes))
+
+
+def merton_series(model, name, strikes, maturity, **changes):
+    """Black-Scholes prices, averaged over the number of jumps."""
+    p = {field: float(changes.get(field, value)) for field, value in vars(model).items() if value is not None}
+    count, jump = p["jump_intensity"] * maturity, p["jump_mean"] + p["jump_std"] ** 2 / 2
+    reach = 12 * np.sqrt(count) + count * abs(np.expm1(jump)) + 60
+    n = np.arange(max(int(count - reach), 0), count + reach)[:, None]
+    forward = p["spot"] * np.exp((p["rate"] - p["dividend_yield"]) * maturity)
+    spread = np.sqrt(p["sigma"] ** 2 * maturity + n * p["jump_std"] ** 2) + 1e-100
+    with np.errstate(divide="ignore"):
+        d = (np.log(forward / strikes) + n * jump - count * np.expm1(jump)) / spread
+    sign = 1 if "call" in name else -1
+
+    def chance(mean, d):
+        weights = stats.poisson.pmf(n, mean)
+        return np.sum(weights / weights.sum() * special.ndtr(sign * d), axis=0)
+
+    asset, cash = forward * chance(count * np.exp(jump), d + spread / 2), chance(count, d - spread / 2)
+    value = {"cash": 100 * cash, "asset": asset}.get(name.split()[0], sign * (asset - strikes * cash))
+    return np.exp(-p["rate"] * maturity) * value
+
+
+@pytest.mark.parametrize("case", MERTONS)
+def test_merton_agrees_with_its_series(x64, case):
+    model = replace(MERTON, **MERTONS[case])
+    for name, option in PAYOFFS.items():
+        for maturity in MATURITIES:
+            found, truth = (
+                smile(model, replace(option, maturity=maturity)),
+                merton_series(model, name, STRIKES, maturity),
+            )
+            np.testing.assert_allclose(found, truth, atol=1e-7, rtol=1e-12, err_msg=f"{name} at {maturity}")
+
+
+@pytest.mark.parametrize("case", ["usual", "low sigma", "no diffusion", "thousands of jumps"])
+def test_float32(case):
+    model = replace(MERTON, **MERTONS[case])
+    for name in "call", "cash put":
+        for maturity in MATURITIES:
+            found = smile(model, replace(PAYOFFS[name], maturity=maturity))
+            assert found.dtype == np.float32
+            np.testing.assert_allclose(found, merton_series(model, name, STRIKES, maturity), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "case", [c for c in PUBLISHED if c["option"]["type"] in ("European", "Digital")], ids=lambda c: c["id"]
+)
+def test_published_prices(x64, case):
+    model, option = (
+        getattr(jaxis, spec["type"])(**{k: v for k, v in spec.items() if k != "type"})
+        for spec in (case["model"], case["option"])
+    )
+    assert abs(jaxis.fourier_price(model, option) - case["price"]) <= case["tolerance"]
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [(0.04, 1.5, 0.06, 0.6, -0.6), (0.005, 0.1, 0.01, 2.0, -0.9), (0.04, 0.3, 0.04, 1.5, 0.9)],
+    ids=["usual", "Feller fails badly", "moments explode"],
+)
+def test_heston_agrees_with_quantlib(x64, fields):
+    names = "variance", "kappa", "long_variance", "vol_of_vol", "spot_vol_correlation"
+    model = jaxis.Heston(spot=100, rate=0.03, **dict(zip(names, fields, strict=True)))
+    today, strikes = ql.Settings.instance().evaluationDate, np.array([50.0, 95, 100, 110, 200])
+    curves = [ql.YieldTermStructureHandle(ql.FlatForward(today, r, ql.Actual365Fixed())) for r in (0.03, 0.0)]
+    process = ql.HestonProcess(*curves, ql.QuoteHandle(ql.SimpleQuote(100)), *fields)
+    engine = ql.AnalyticHestonEngine(ql.HestonModel(process), 1e-12, 10**7)
+    for days in 7, 365, 3650:
+        for strike in strikes:
+            option = ql.VanillaOption(
+                ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(today + days)
+            )
+            option.setPricingEngine(engine)
+            found = jaxis.fourier_price(model, jaxis.European(strike=strike, maturity=days / 365))
+            assert found == pytest.approx(option.NPV(), abs=1e-7)
+
+
+def bns_log_moment(z, maturity, variance, kappa, intensity, mean, leverage):
+    """From the model's definition, with the integral over a jump's time done numerically."""
+    curvature, (nodes, weights) = z * (z - 1) / 2, GAUSS
+    share = (nodes + 1) / 2
+    times, weights = maturity * share**5, 2.5 * maturity * share**4 * weights
+    of_jump = 1 / (1 - mean * (leverage * z - curvature * np.expm1(-kappa * times) / kappa))
+    of_jumps = np.sum(weights * (of_jump - 1)) - z * maturity * leverage * mean / (1 - leverage * mean)
+    return intensity * of_jumps - curvature * variance * np.expm1(-kappa * maturity) / kappa
+
+
+@pytest.mark.parametrize("fields", [(0.04, 1.5, 1.5, 0.04, -2), (1e-5, 5, 0.5, 0.1, -1), (0, 1, 2, 0.2, 2)])
+def test_bns_agrees_with_adaptive_quadrature(x64, fields):
+    names = "variance", "kappa", "jump_intensity", "jump_mean", "leverage"
+    model = jaxis.BNS(spot=100, rate=0, **dict(zip(names, fields, strict=True)))
+    for maturity in MATURITIES:
+        drift = -fields[2] * maturity * fields[3] * fields[4] / (1 - fields[3] * fields[4])
+
+        def lewis(u, part, maturity=maturity, drift=drift):
+            return part(np.exp(bns_log_moment(0.5 + 1j * u, maturity, *fields) - 1j * u * drift)) / (
+                u**2 + 0.25
+            )
+
+        for strike in 85, 110:
+            wave = np.log(strike / 100) - drift
+            total = sum(
+                integrate.quad(
+                    lewis, *limits, args=(part,), weight=weight, wvar=wave, epsabs=1e-11, limit=200
+                )[0]
+                for part, weight in ((np.real, "cos"), (np.imag, "sin"))
+                for limits in ((0, 50), (50, np.inf))
+            )
+            found = jaxis.fourier_price(model, jaxis.European(strike=strike, maturity=maturity))
+            assert found == pytest.approx(100 - np.sqrt(100 * strike) * total / np.pi, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", PAYOFFS)
+def test_certain_prices_are_the_discounted_payoff(x64, name):
+    still = replace(MERTON, sigma=0, jump_intensity=0)
+    found = smile(still, PAYOFFS[name])
+    np.testing.assert_allclose(found, merton_series(still, name, STRIKES, 1.0), rtol=1e-13, atol=1e-13)
+    strikes = np.append(STRIKES[:-1], 100.0)
+    paid = [replace(PAYOFFS[name], strike=k)._payoff(jnp.full((2, 1), 100.0)) for k in strikes]
+    np.testing.assert_allclose(smile(MERTON, replace(PAYOFFS[name], maturity=0), strikes), paid, atol=1e-13)
+
+
+_gradient = jax.jit(jax.grad(jaxis.fourier_price, argnums=(0, 1)))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"sigma": 0}, {"jump_intensity": 0, "jump_std": 0.01}, {"sigma": 0, "jump_intensity": 0}],
+    ids=str,
+)
+@pytest.mark.parametrize("name", ["put", pytest.param("cash call", marks=pytest.mark.slow)])
+def test_every_first_derivative(x64, name, changes):
+    model = replace(MERTON, **changes)
+    of_model, of_option = _gradient(model, replace(PAYOFFS[name], strike=95))
+    at = {k: v for k, v in vars(model).items() if v is not None} | {"strikes": 95.0, "maturity": 1.0}
+    found = vars(of_model) | {"strikes": of_option.strike, "maturity": of_option.maturity}
+    for field, value in at.items():
+        # One-sided, since some fields are on their bound.
+        a, b, c = (merton_series(model, name, **at | {field: value + h}) for h in (0, 1e-6, 2e-6))
+        assert found[field] == pytest.approx((4 * b - 3 * a - c)[0] / 2e-6, abs=2e-6), field
+
+
+@pytest.mark.parametrize("outer", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
+def test_gamma(x64, outer):
+    gamma = jax.jit(outer(jax.grad(lambda s, m: jaxis.fourier_price(replace(m, spot=s), CALL))))
+    for model in MERTON, replace(MERTON, sigma=0):
+        a, b, c = (merton_series(model, "call", 100.0, 1.0, spot=s)[0] for s in (99.99, 100, 100.01))
+        assert gamma(100.0, model) == pytest.approx((a - 2 * b + c) / 1e-4, abs=1e-8)
+
+
+def test_an_integral_out_of_reach_is_nan_and_warns(x64):
+    with pytest.warns(jaxis.UnreliableEstimateWarning, match="did not reach"):
+        assert np.isnan(jaxis.fourier_price(replace(MERTON, sigma=0, jump_std=0), CALL))
+
+
+def test_a_bad_traced_value_is_nan(x64):
+    found = smile(MERTON, CALL, np.append(STRIKES[:-1], -1.0))
+    assert np.isnan(found[-1]) and np.isfinite(found[:-1]).all()
+
+
+def test_new_values_do_not_recompile(x64):
+    jaxis.fourier_price(MERTON, CALL)
+    before = jaxis.fourier.signed_price._cache_size()
+    jaxis.fourier_price(
+        replace(MERTON, sigma=1), jaxis.European(strike=np.float32(3), maturity=2, kind="put")
+    )
+    assert jaxis.fourier.signed_price._cache_size() == before
+
+
+@pytest.mark.parametrize(
+    ("model", "option", "error", "message"),
+    [
+        (CALL, CALL, TypeError, "`model`"),
+        (MERTON, jaxis.Asian(strike=1, maturity=1, n_steps=2), TypeError, "`option`.*jaxis.price"),
+        (replace(MERTON, spot=[1, 2]), CALL, ValueError, "`model` must have one asset"),
+        (MERTON, jax.tree.map(lambda x: np.stack([x, x]), CALL), ValueError, "`option`.*vmap"),
+    ],
+)
+def test_bad_input(model, option, error, message):
+    with pytest.raises(error, match=message):
+        jaxis.fourier_price(model, option)
