@@ -16,7 +16,8 @@ from jaxis.noise.source import step_lengths
 
 _LEAST_VARIANCE = 1e-14  # its inverse square still fits in float32
 _LEAST_STEP_VARIANCE = 1e-16  # keeps a density, and the slope of a root finite
-_LEAST_OWN_SHARE = 0.005
+_LEAST_OWN_SHARE = 0.005  # of the variance, below which the price's own noise borrows the integral's
+_BLUR = 1e-5  # added to that share at a correlation of 1, or a digital's slopes could be a silent 0
 _SWITCH = 1.5  # of the variance over the squared mean; either law can match from 1 to 2
 _THIRD_REMAINDER = tuple((-1) ** k / math.factorial(k + 3) for k in reversed(range(7)))
 _ROUND_UP_FROM = 0.5093  # not a half, where even dates would tie and rounding would pick the grid
@@ -127,7 +128,7 @@ class Dynamics(NamedTuple):
         # An atom at 0 and an exponential tail. Too small a `vol_of_vol` never gets here.
         unit = 1 / jnp.where(sigma > 1e-10, sigma, 1.0)
         tail_mean, above = (mean + dispersion) / 2, jnp.maximum(normal_tail(normal), 1e-18)
-        exponential = tail_mean * positive_part(jnp.log(mean / (tail_mean * above)))
+        exponential = tail_mean * positive_part(jnp.log(mean / tail_mean / above))
 
         excess = normal**2 - 1
         shock = jnp.where(is_quadratic, linear * normal + square * excess, (exponential - mean) * unit)
@@ -157,6 +158,7 @@ class Dynamics(NamedTuple):
         # Lognormal, to stay positive, and with about the right variance.
         width = self.vol_of_vol * root * lax.rsqrt(integral + self.vol_of_vol**2 * residual / 2)
         # Near a correlation of 1 this is the only noise left, so it joins the price's own to keep a density.
-        drawn = spread * (own / (own + _LEAST_OWN_SHARE))
+        lent = _LEAST_OWN_SHARE / (own + _LEAST_OWN_SHARE)
+        drawn, own = spread * (1 - lent), own + _BLUR * lent
         left = own * integral * jnp.exp(width * (normal - width / 2)) + (spread**2 - drawn**2)
         return drawn * (normal - drawn / 2), at_least(left, _LEAST_STEP_VARIANCE)
