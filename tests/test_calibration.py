@@ -113,13 +113,26 @@ def test_a_systemic_intensity_from_zero():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("optimizer", [None, optax.adam(0.3)], ids=["default", "adam"])
-def test_leverage_stays_below_its_bound(optimizer):
+def test_leverage_stays_below_its_bound():
     truth = jaxis.BNS(spot=100, rate=0.05, **TRUTHS["BNS"] | {"leverage": 20})
-    fit = jaxis.calibrate(
-        replace(truth, leverage=0), SMILE, quotes(truth), free="leverage", optimizer=optimizer
-    )
+    problem = replace(truth, leverage=0), SMILE, quotes(truth)
+    fit = jaxis.calibrate(*problem, free="leverage")
     assert fit.ok and fit.model.leverage == pytest.approx(20, rel=1e-4)
+    with pytest.warns(jaxis.UnreliableEstimateWarning):  # the first step would land far past the bound
+        fit = jaxis.calibrate(*problem, free="leverage", optimizer=optax.adam(10.0), max_steps=3)
+    assert fit.model.leverage < 25 and np.isfinite(fit.rmse)
+
+
+@pytest.mark.slow
+def test_heston_by_monte_carlo_picks_its_own_time_step():
+    truth, strikes = jaxis.Heston(spot=100, rate=0.05, **HESTON), (90, 110)
+    prices = quotes(truth, [replace(CALL, strike=k, maturity=0.5) for k in strikes])
+    options = [jaxis.Asian(strike=k, maturity=0.5, n_steps=1) for k in strikes]
+    fit = jaxis.calibrate(
+        replace(truth, variance=0.1), options, prices, free="variance", n_paths=2**14, method=CRUDE
+    )
+    slope = 30  # of either price in the variance, at least
+    assert fit.ok and abs(fit.model.variance - 0.04) < 4 * fit.stderr.max() / slope < 0.02
 
 
 def test_every_point_is_a_valid_model():

@@ -29,13 +29,15 @@ class Group(Tree):
     model: Model
     options: Any
     signs: Any
+    maturity: float | None = static(None)  # of them all, if the model picks its time step from it
 
     def prices(self, model: Model, key: jax.Array, settings: Mapping[str, Any]) -> Prices:
         if self.signs is not None:
             axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, self.options)
             value = jax.vmap(signed_price, (None, axes, 0))(model, self.options, self.signs)
             return Prices(value, jnp.zeros(value.shape), jnp.isfinite(value))
-        estimate = jax.vmap(lambda option: price(key, model, option, **settings))(self.options)
+        fixed = {} if self.maturity is None else {"maturity": np.asarray(self.maturity)}
+        estimate = jax.vmap(lambda one: price(key, model, one._replace(**fixed), **settings))(self.options)
         return Prices(estimate.value, estimate.stderr, estimate.ok)
 
 
@@ -46,8 +48,10 @@ def grouped(model: Model, options: Sequence[Option]) -> tuple[tuple[Group, ...],
         if has_fourier_price(model, option):
             vanilla: Any = option
             one = Group(model=model, options=vanilla._replace(kind="call"), signs=vanilla._sign)
-        else:  # the maturity is concrete here, so the model can settle its sub-steps
-            one = Group(model=Valuation.of(model, option).model, options=option, signs=None)
+        else:
+            Valuation.of(model, option)  # raises now what would be only NaN once traced
+            maturity = float(option.maturity) if getattr(model, "n_substeps", 0) is None else None
+            one = Group(model=model, options=option, signs=None, maturity=maturity)
         leaves, structure = jax.tree.flatten(one)
         members.setdefault((structure, *map(np.shape, leaves)), []).append((index, one))
 

@@ -13,7 +13,7 @@ from jaxis.fit.marquardt import levenberg_marquardt
 from jaxis.fit.quotes import Misfit, Quotes
 
 UNIT = 0.01  # residuals are in this share of the spot, which suits the defaults of optax
-_PATIENCE = 30  # steps in which a fit that is already good enough must halve its misfit to go on
+_PATIENCE = 30  # steps between two checks of progress
 _MOST_RETREATS = 30
 _SCATTER = 1.0, 2.5  # how far the second start and the last may lie from the first, in each coordinate
 
@@ -117,7 +117,9 @@ def _descend(
             best = point, misfit
         report(size := _size(best[1]))
         if is_default and n_steps % _PATIENCE == 0:
-            if last_size / 2 < size <= _good_enough(point):
+            # A crawl along a flat valley would use up the steps that another start needs.
+            has_stalled = size > last_size * (0.5 if size <= _good_enough(point) else 0.98)
+            if has_stalled:
                 break
             last_size = size
 
