@@ -35,7 +35,7 @@ class Bates(Heston):
         )
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
-        return *super().other_noise(times), CompoundPoisson(self._jumps(), times)
+        return *super().other_noise(times), CompoundPoisson(jumps=self._jumps(), times=times)
 
     def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
         diffusion, growth = super().steps(times, *draws[:-1]), self._jumps().growth()

@@ -101,7 +101,7 @@ class Heston(GaussianModel):
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
         ends = self._grid(times).times
-        return Normal(len(ends), ends), Normal(len(times), times)
+        return Normal(shape=len(ends), times=ends), Normal(shape=len(times), times=times)
 
     def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
         grid, lengths, n_dates = self._grid(times), step_lengths(times), len(times)
@@ -130,8 +130,8 @@ class Heston(GaussianModel):
         discriminant = kappa * (kappa - 2 * rho * sigma * z) + sigma**2 * z * (1 - (1 - rho**2) * z)
         size = jnp.abs(reversion) ** 2 + 2 * sigma**2 * jnp.abs(curvature)
         is_short = (size < _series_radius(size) ** 2) | ((curvature == 0) & (reversion.real < 0))
-        series = _riccati_series(*(jnp.where(is_short, x, 0.0) for x in (curvature, reversion)), sigma)
-        closed = _riccati(*(jnp.where(is_short, 1.0, x) for x in (curvature, reversion, discriminant)), sigma)
+        series = _riccati_series(sigma, *(jnp.where(is_short, x, 0.0) for x in (curvature, reversion)))
+        closed = _riccati(sigma, *(jnp.where(is_short, 1.0, x) for x in (curvature, reversion, discriminant)))
         slope, integral = (jnp.where(is_short, a, b) for a, b in zip(series, closed, strict=True))
         return maturity * (self.variance * slope + kappa * self.long_variance * integral)
 
@@ -149,7 +149,7 @@ def _series_radius(x: jax.Array) -> float:
 
 
 def _riccati(
-    curvature: jax.Array, reversion: jax.Array, discriminant: jax.Array, sigma: jax.Array
+    sigma: jax.Array, curvature: jax.Array, reversion: jax.Array, discriminant: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """`B(1)` and the integral of `B`, where `B' = curvature - reversion B + (sigma B)**2 / 2` from 0.
 
@@ -170,7 +170,7 @@ def _riccati(
     return curvature * horizon / (1 + excess), limit * (1 - horizon * log_ratio)
 
 
-def _riccati_series(curvature: jax.Array, reversion: jax.Array, sigma: jax.Array) -> tuple[Any, Any]:
+def _riccati_series(sigma: jax.Array, curvature: jax.Array, reversion: jax.Array) -> tuple[Any, Any]:
     """The same by Taylor's series, where the closed form is 0 / 0."""
     terms = [curvature]
     for power in range(2, _N_TERMS + 1):
