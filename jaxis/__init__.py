@@ -3,6 +3,10 @@
 The names listed here, and those of `jaxis.plot`, are the public API. Every other module is private.
 """
 
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from jaxis.calibration import Calibration, calibrate
 from jaxis.engine.estimate import Diagnostics, Estimate, Measurement, Status, UnreliableEstimateWarning
 from jaxis.engine.expectation import expectation, tune_expectation
@@ -93,3 +97,13 @@ __all__ = [
     "tune_expectation",
     "u_n",
 ]
+
+if TYPE_CHECKING:  # a `__getattr__` would hide misspelt names from type checkers
+    from jaxis import plot as plot
+else:
+
+    def __getattr__(name: str) -> ModuleType:
+        """`jaxis.plot` is imported on first use, since matplotlib is optional."""
+        if name == "plot":
+            return importlib.import_module("jaxis.plot")
+        raise AttributeError(f"module 'jaxis' has no attribute {name!r}")
