@@ -116,9 +116,7 @@ def calibrate(
     check_type("model", model, Model, "a model, such as `jaxis.Merton(...)`")
     options = _as_options(options)
     if is_traced((model, options, prices, weights, key)):
-        raise TypeError(
-            "`calibrate` runs from Python and cannot be traced. Call it outside `jit`, `vmap` and `grad`."
-        )
+        raise TypeError("`calibrate` runs from Python and cannot be traced. Call it outside `jit`, `vmap` and `grad`.")
     model._check_values()
     prices = _one_a_quote("prices", prices, FINITE, len(options))
     weights = _as_weights(weights, len(options))
@@ -147,9 +145,7 @@ def calibrate(
     residuals = found.misfit.prices.value - prices
     complaint = _complaint(found, weights > 0, max_steps)
     if complaint:
-        warnings.warn(
-            f"The calibration did not converge: {complaint}", UnreliableEstimateWarning, stacklevel=2
-        )
+        warnings.warn(f"The calibration did not converge: {complaint}", UnreliableEstimateWarning, stacklevel=2)
     return Calibration(
         model=jax.tree.map(lambda leaf: np.asarray(leaf, float), decode(fields, model, found.point)),
         residuals=residuals,
@@ -174,9 +170,7 @@ def _as_options(options: Any) -> list[Option]:
 def _one_a_quote(name: str, value: Number, domain: Domain, count: int) -> np.ndarray:
     array = np.atleast_1d(as_number(name, value))
     if array.shape != (count,):
-        raise ValueError(
-            f"`{name}` must hold one number for each of the {count} `options`, got shape {array.shape}."
-        )
+        raise ValueError(f"`{name}` must hold one number for each of the {count} `options`, got shape {array.shape}.")
     for index in np.flatnonzero(~domain.holds(array)):
         raise ValueError(f"Each of `{name}` must be {domain.text}, got {array[index]} at index {index}.")
     return array
@@ -192,9 +186,7 @@ def _as_weights(weights: Number, count: int) -> np.ndarray:
 
 def _check_search(optimizer: Any, settings: dict[str, Any]) -> None:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"`optimizer` must be an optax optimiser, such as `optax.adam(0.05)`, got {show(optimizer)}."
-        )
+        raise TypeError(f"`optimizer` must be an optax optimiser, such as `optax.adam(0.05)`, got {show(optimizer)}.")
     for name in settings.keys() - Settings.__annotations__.keys():
         known = ", ".join(Settings.__annotations__)
         raise TypeError(f"`calibrate` has no argument `{name}`. Its Monte Carlo settings are {known}.")

@@ -37,17 +37,11 @@ def fourier_price(model: Model, option: European | Digital) -> jax.Array:
         12.761
     """
     check_type("model", model, Model, "a model, such as `jaxis.Merton(...)`")
-    check_type(
-        "option", option, European | Digital, "a `European` or a `Digital` (`jaxis.price` takes any other)"
-    )
+    check_type("option", option, European | Digital, "a `European` or a `Digital` (`jaxis.price` takes any other)")
     if not _has_moments(model):
-        raise NotImplementedError(
-            f"`{type(model).__name__}` has no characteristic function. Use `jaxis.price`."
-        )
+        raise NotImplementedError(f"`{type(model).__name__}` has no characteristic function. Use `jaxis.price`.")
     if model.n_assets > 1:
-        raise ValueError(
-            f"`model` must have one asset, but its `spot` has {model.n_assets}. Use `jaxis.price`."
-        )
+        raise ValueError(f"`model` must have one asset, but its `spot` has {model.n_assets}. Use `jaxis.price`.")
     for name, record in ("model", model), ("option", option):
         if any(jnp.size(leaf) != 1 for leaf in jax.tree.leaves(record)):
             raise ValueError(f"`{name}` holds a batch of values. Use `jax.vmap` to price many at once.")

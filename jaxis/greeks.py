@@ -67,9 +67,7 @@ class Greeks(Tree, Mapping[str, Measurement]):
         for name, entry in self.items():
             values, errors = np.asarray(entry.value), np.asarray(entry.stderr)
             for index in np.ndindex(values.shape[:-1]):
-                rows.append(
-                    (f"{name}{list(index) if index else ''}", with_error(values[index], errors[index]))
-                )
+                rows.append((f"{name}{list(index) if index else ''}", with_error(values[index], errors[index])))
         return [f"Greeks ({status_names(self.status)})", "value ± stderr"], rows
 
     def __repr__(self) -> str:
@@ -95,17 +93,11 @@ class _GreeksProblem(Valuation, SensitivityProblem):
 
     def for_derivatives(self, moving: Self) -> Self:
         problem = super().for_derivatives(moving)
-        return problem._replace(
-            nudges_spot=self.option._reads_spot and not problem.conditions and self.n_extras > 0
-        )
+        return problem._replace(nudges_spot=self.option._reads_spot and not problem.conditions and self.n_extras > 0)
 
     def evaluate(self, *draws: Any) -> Outcome:
         outcome = super().evaluate(*draws)
-        return (
-            outcome._replace(extras=gamma(*jax.lax.stop_gradient((self, draws))))
-            if self.n_extras
-            else outcome
-        )
+        return outcome._replace(extras=gamma(*jax.lax.stop_gradient((self, draws)))) if self.n_extras else outcome
 
     def report(self, result: Sensitivities) -> Greeks:
         price: Estimate = result.estimate
@@ -125,9 +117,10 @@ class _GreeksProblem(Valuation, SensitivityProblem):
             unit = fields[name] if name == "spot" else jnp.maximum(jnp.abs(fields[name]), 1.0)
             return measured(slopes[name], errors[name], unit, factor)
 
-        fields, slopes, errors = (
-            _by_name(tree.model) for tree in (self, result.gradient, result.gradient_errors)
-        )
+        def per_spot_squared(x: jax.Array) -> jax.Array:
+            return (x / spot).T / spot
+
+        fields, slopes, errors = (_by_name(tree.model) for tree in (self, result.gradient, result.gradient_errors))
         shape = 2 * spot.shape
         second = [
             x.reshape(shape) if self.n_extras else jnp.full(shape, jnp.nan)
@@ -136,16 +129,16 @@ class _GreeksProblem(Valuation, SensitivityProblem):
         entries = {
             "price": price,
             "delta": in_field("spot"),
-            "gamma": measured(*second, unit=1.0, factor=jnp.outer(1 / spot, 1 / spot).reshape(shape)),  # type: ignore[call-arg]
+            "gamma": jax.tree.map(per_spot_squared, measured(second[0], second[1], 1.0)),
         }
         if "sigma" in fields or "variance" in fields:
             entries["vega"] = (
-                in_field("sigma")
-                if "sigma" in fields
-                else in_field("variance", 2 * jnp.sqrt(fields["variance"]))
+                in_field("sigma") if "sigma" in fields else in_field("variance", 2 * jnp.sqrt(fields["variance"]))
             )
         entries["rho"] = in_field("rate")
-        entries["theta"] = measured(result.gradient.clock, result.gradient_errors.clock, 1.0, -1 / maturity)
+        entries["theta"] = measured(
+            result.gradient.clock, result.gradient_errors.clock, 1.0, jnp.where(maturity > 0, -1 / maturity, jnp.nan)
+        )
         # A user's field may be called rho or theta. The Greek keeps that name.
         entries |= {f"model.{name}" if name in entries else name: in_field(name) for name in fields}
         return Greeks(_entries=tuple(entries.values()), _names=tuple(entries))

@@ -86,9 +86,7 @@ def implied_vol(
     return _volatility(*as_leaves((quote, numbers["option.maturity"])))
 
 
-def _present_values(
-    xp: Any, spot: Number, rate: Number, dividend: Number, strike: Number, time: Number
-) -> Any:
+def _present_values(xp: Any, spot: Number, rate: Number, dividend: Number, strike: Number, time: Number) -> Any:
     return spot * xp.exp(-dividend * time), strike * xp.exp(-rate * time)
 
 
@@ -130,9 +128,7 @@ def _zero_without_slope(x: jax.Array, where: jax.Array) -> jax.Array:
     return jnp.zeros_like(x)
 
 
-_zero_without_slope.defjvp(
-    lambda at, moves: (_zero_without_slope(*at), moves[0] * jnp.where(at[1], jnp.nan, 0.0))
-)
+_zero_without_slope.defjvp(lambda at, moves: (_zero_without_slope(*at), moves[0] * jnp.where(at[1], jnp.nan, 0.0)))
 
 
 def _mills(w: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -140,9 +136,7 @@ def _mills(w: jax.Array) -> tuple[jax.Array, jax.Array]:
     is_far = w > _FRACTION_FROM
     near, far = jnp.where(is_far, 0.0, w), jnp.where(is_far, w, _FRACTION_FROM)
     direct = normal_tail(near) * jnp.exp(near**2 / 2 + _LOG_ROOT_2PI)
-    rest = lax.fori_loop(
-        0, _FRACTION_DEPTH, lambda i, x: (_FRACTION_DEPTH - i) / (far + x), jnp.zeros_like(w)
-    )
+    rest = lax.fori_loop(0, _FRACTION_DEPTH, lambda i, x: (_FRACTION_DEPTH - i) / (far + x), jnp.zeros_like(w))
     ratio = jnp.where(is_far, 1 / (far + rest), direct)
     return ratio, jnp.where(is_far, rest * ratio, 1 - near * direct)
 

@@ -31,7 +31,7 @@ def _draw_paths(key: Any, valuation: Valuation, proposal: Proposal | None, n_pat
     tilts = (Tilt(),) * len(noise)
     if proposal is not None:
         check_fit(proposal, noise)
-        tilts = jax.tree.map(lambda stacked: stacked[0], components(proposal, noise, for_derivatives=False))
+        tilts = jax.tree.map(lambda stacked: stacked[0], components(proposal, noise))
     seed = stage_seeds(threefry_key(key), 1)[1, 0]
     draws = Sampler(n_paths, False, on_cpu, group=1).draw(noise, tilts, seed, jnp.uint32(0))
 

@@ -114,11 +114,7 @@ class _Batcher:
     def _dot_general(self, equation: Any, inputs: list[_Value]) -> list[_Value] | None:
         """Rows of each path times one matrix: a stack of wide products."""
         (rows, matrix), axes = inputs, equation.params["dimension_numbers"]
-        if (
-            matrix.batched
-            or (rows.array.ndim, matrix.array.ndim) != (3, 2)
-            or axes != (((1,), (0,)), ((), ()))
-        ):
+        if matrix.batched or (rows.array.ndim, matrix.array.ndim) != (3, 2) or axes != (((1,), (0,)), ((), ())):
             return None
         stack = lax.broadcast(matrix.array.T, rows.array.shape[:1])
         product = jnp.matmul(stack, rows.array, precision=equation.params["precision"])

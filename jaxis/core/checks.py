@@ -55,7 +55,7 @@ def as_number(name: str, value: Any) -> Number:
         array = jnp.asarray(value) if traced else np.asarray(value)
     except ValueError:
         raise ValueError(f"`{name}` must have rows of equal length, got {show(value)}.") from None
-    if array.dtype == object and all(isinstance(entry, numbers.Real) for entry in array.flat):
+    if array.dtype == object and all(isinstance(entry, numbers.Real) for entry in array.ravel()):
         array = array.astype(float)
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
         raise TypeError(f"`{name}` must be a real number or an array of them, got {show(value)}.")

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxis.core.freshness import with_fresh
 from jaxis.core.tree import Tree, static
 
 
@@ -19,9 +20,9 @@ class Closure(Tree):
     def of(cls, name: str, fn: Callable[..., Any], args: Any, shape: tuple[int, ...], what: str) -> "Closure":
         """Trace `fn(*args)`, which must return one real array of this shape.
 
-        JAX caches the trace by function, so the same function gives the same program.
+        The same function, reading the same values, gives the same program, and so compiles once.
         """
-        traced, result = jax.make_jaxpr(fn, return_shape=True)(*args)
+        traced, result = with_fresh(fn, lambda fresh: jax.make_jaxpr(fresh, return_shape=True)(*args))
         if not isinstance(result, jax.ShapeDtypeStruct):
             raise TypeError(f"`{name}` must return {what}, got {type(result).__name__}.")
         if result.shape != shape:

@@ -3,6 +3,8 @@
 LAPACK's Cholesky fails on a correlation of 1, and takes the small matrices of a block one by one.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -46,7 +48,16 @@ def _unrolled_cholesky(matrix: jax.Array) -> jax.Array:
 
 def diagonal(matrix: jax.Array) -> jax.Array:
     """The diagonal of the last two axes, with no gather."""
+    if matrix.shape[-1] <= _MOST_UNROLLED:
+        return jnp.concatenate([matrix[..., k, k : k + 1] for k in range(matrix.shape[-1])], axis=-1)
     return jnp.sum(jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0.0), axis=-1)
+
+
+def matvec(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
+    """Each matrix times its own vector."""
+    if vectors.shape[-1] > _MOST_UNROLLED:
+        return jnp.sum(matrices * vectors[..., None, :], axis=-1)
+    return functools.reduce(jnp.add, (matrices[..., k] * vectors[..., k : k + 1] for k in range(vectors.shape[-1])))
 
 
 def solve_transposed(root: jax.Array, target: jax.Array) -> jax.Array:

@@ -61,6 +61,17 @@ def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     return jnp.where(is_zero, 0.0, numerator / jnp.where(is_zero, 1.0, denominator))
 
 
+def quotient(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+    """Division whose gradient never squares the denominator, which may be as large as 1e25."""
+    size = lax.stop_gradient(denominator)
+    return (numerator / size) / (denominator / size)
+
+
+def safe_sqrt(x: jax.Array) -> jax.Array:
+    """With gradient 0 at 0, for a step that stays empty however the dates move."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+
+
 def positive_part(x: jax.Array) -> jax.Array:
     """`max(x, 0)`, with gradient 0 at the kink, where a knocked-out or flat payoff may rest."""
     return jnp.where(x <= 0, 0.0, x)

@@ -22,9 +22,9 @@ class Tree:
 
     __dataclass_fields__: dict[str, Any]
 
-    def __init_subclass__(cls, positional: bool = False) -> None:
+    def __init_subclass__(cls, kw_only: bool = True) -> None:
         own_repr = cls.__repr__ is not object.__repr__
-        dataclasses.dataclass(frozen=True, eq=False, kw_only=not positional, repr=not own_repr)(cls)
+        dataclasses.dataclass(frozen=True, eq=False, kw_only=kw_only, repr=not own_repr)(cls)
         fields = cls.__dataclass_fields__
         declared = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
         fixed = [name for name in declared if fields[name].metadata.get("static")]

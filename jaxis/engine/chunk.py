@@ -19,9 +19,7 @@ Tilts = tuple[Tilt, ...]  # one for each source
 
 def stage_seeds(key: jax.Array, count: int) -> jax.Array:
     """Split the key between the pilot and the estimate, and give each stage `count` seeds."""
-    return jax.vmap(lambda half: jax.random.bits(half, (count, N_SEED_WORDS), jnp.uint32))(
-        jax.random.split(key)
-    )
+    return jax.vmap(lambda half: jax.random.bits(half, (count, N_SEED_WORDS), jnp.uint32))(jax.random.split(key))
 
 
 def footprint(noise: Sequence[Source]) -> int:

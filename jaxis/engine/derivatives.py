@@ -29,21 +29,19 @@ class Slopes:
 
     def _fill(self, flat: jax.Array, others: Any) -> Any:
         values, (leaves, structure) = iter(self._unravel(flat)), jax.tree.flatten(others)
-        return structure.unflatten(next(values) if f else x for f, x in zip(self._flags, leaves, strict=True))
+        return jax.tree.unflatten(
+            structure, [next(values) if f else x for f, x in zip(self._flags, leaves, strict=True)]
+        )
 
     def tally(self, job: Job, run: Run) -> ChunkTally:
-        return gradient_tally(
-            lambda flat: self._fill(flat, self.problem), self._point, run.proposal, job.schedule
-        )
+        return gradient_tally(lambda flat: self._fill(flat, self.problem), self._point, run.proposal, job.schedule)
 
     def lanes(self, job: Job, n_extras: int = 0) -> Any:
         return empty_lanes(job.schedule, 1 + n_extras + self._point.size)
 
     def split(self, means: jax.Array) -> Any:
         """The gradient at the end of `means`, shaped as the problem, with NaN where there is none."""
-        gradient = self._fill(
-            means[len(means) - self._point.size :], jax.tree.map(jnp.zeros_like, self.problem)
-        )
+        gradient = self._fill(means[len(means) - self._point.size :], jax.tree.map(jnp.zeros_like, self.problem))
 
         def mask(slope: jax.Array, is_undefined: Any) -> jax.Array:
             is_float = jnp.issubdtype(slope.dtype, jnp.floating)

@@ -50,9 +50,7 @@ def _complete(problem: Problem, job: Job, run: Run, tally_chunk: ChunkTally | No
     bar = Bar(job.schedule)
 
     def step(run: Run) -> Run:
-        stretch = (
-            job.schedule.depth * (1 + run.leg[1] // _UPDATES_UNDER_JIT) if job.progress else job.goal.cap
-        )
+        stretch = job.schedule.depth * (1 + run.leg[1] // _UPDATES_UNDER_JIT) if job.progress else job.goal.cap
         run = stages.advance(problem, job, run, stretch, tally_chunk)
         if job.progress:
             jax.debug.callback(bar.update, *_news(job, run))
@@ -90,9 +88,7 @@ def estimate(key: Any, problem: Problem, settings: Mapping[str, Any]) -> Estimat
 
 def tune(key: Any, problem: Problem, settings: Mapping[str, Any]) -> Tuning:
     if settings.get("proposal") is not None:
-        raise TypeError(
-            "`proposal` skips the first stage, so it cannot be given when that stage alone is run."
-        )
+        raise TypeError("`proposal` skips the first stage, so it cannot be given when that stage alone is run.")
     return _call(_tune, *prepare(key, problem, settings))
 
 
@@ -108,9 +104,7 @@ def _begin_sensitivities(problem: SensitivityProblem, job: Job) -> Run:
     return stages.begin(slopes.problem, job)._replace(lanes=slopes.lanes(job, problem.n_extras))
 
 
-def _sensitivity_stretch(
-    problem: SensitivityProblem, job: Job, run: Run, sweeps: jax.Array
-) -> tuple[Run, Any]:
+def _sensitivity_stretch(problem: SensitivityProblem, job: Job, run: Run, sweeps: jax.Array) -> tuple[Run, Any]:
     slopes = _slopes(problem)
     run = stages.advance(slopes.problem, job, run, sweeps, slopes.tally(job, run))
     return run, job.schedule.machine.gather(_news(job, run))

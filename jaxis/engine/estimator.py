@@ -51,8 +51,8 @@ def _weigh(
     proposal: Proposal,
     schedule: Schedule,
     address: tuple[jax.Array, jax.Array, jax.Array],
-) -> tuple[jax.Array, tuple[Tally, jax.Array]]:
-    """One chunk's mean, then its tally and whether autodiff of that mean is right."""
+) -> tuple[jax.Array, tuple[Tally, jax.Array, jax.Array]]:
+    """One chunk's mean over a scale; then its tally, that scale, and whether autodiff of the mean is right."""
     seed, number, slot = address
     sampler = Sampler(schedule.chunk, schedule.is_sobol, schedule.machine.on_cpu, schedule.deal.group)
 
@@ -77,12 +77,15 @@ def _weigh(
         crude_sizes=outcome.value * jnp.exp(log_weights / 2 + outcome.log_scale),
         magnitudes=jnp.maximum(outcome.magnitude * factor, size * (1 + jnp.abs(log_weights) / 2)),
     )
-    return value, (tally, jnp.min(jnp.where(outcome.is_differentiable, 1.0, 0.0)) > 0)
+    # A tiny payoff times the weight of a jump at zero intensity would underflow on the way back.
+    scale = lax.stop_gradient(jnp.clip(jnp.abs(outcome.value).max(), 1e-20, 1.0))
+    is_right = jnp.min(jnp.where(outcome.is_differentiable, 1.0, 0.0)) > 0
+    return value / scale, (tally, scale, is_right)
 
 
 def value_tally(problem: Problem, proposal: Proposal, schedule: Schedule) -> ChunkTally:
     noise = problem.noise()
-    tilts = components(proposal, noise, for_derivatives=False)
+    tilts = components(proposal, noise)
     return lambda *address: _weigh(problem, noise, tilts, proposal, schedule, address)[1][0]  # type: ignore[arg-type]
 
 
@@ -93,8 +96,8 @@ def gradient_tally(
 
     The tilts are held fixed, which the true value does not depend on. The gradient ends the means.
     """
-    noise = problem_at(point).noise()
-    tilts = components(proposal, noise, for_derivatives=True)
+    noise, may_pool = problem_at(point).noise(), problem_at(point).has_steady_rates
+    tilts = components(proposal, noise, for_derivatives=True, may_pool=may_pool)
     differentiate = jax.grad if all(source._reversible for source in noise) else jax.jacfwd
 
     def tally_chunk(*address: Any) -> Tally:
@@ -103,8 +106,8 @@ def gradient_tally(
             sources = [source._for_derivatives() for source in problem.noise()]
             return _weigh(problem, sources, tilts, proposal, schedule, address)  # type: ignore[arg-type]
 
-        gradient, (tally, is_right) = differentiate(chunk_mean, has_aux=True)(point)
-        means = jnp.append(tally.means, gradient)
+        gradient, (tally, scale, is_right) = differentiate(chunk_mean, has_aux=True)(point)
+        means = jnp.append(tally.means, scale * gradient)
         means = jnp.where(is_right | (jnp.arange(len(means)) == 0), means, jnp.nan)
         return tally._replace(means=means, residue=jnp.zeros_like(means))
 

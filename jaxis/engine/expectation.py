@@ -97,8 +97,6 @@ def expectation(
     return driver.estimate(key, _problem(f, noise, continuous), settings)
 
 
-def tune_expectation(
-    key: jax.Array, f: Callable[..., Any], *noise: Source, **settings: Unpack[Settings]
-) -> Tuning:
+def tune_expectation(key: jax.Array, f: Callable[..., Any], *noise: Source, **settings: Unpack[Settings]) -> Tuning:
     """Run only the first stage of `expectation`, with the same arguments."""
     return driver.tune(key, _problem(f, noise, False), settings)

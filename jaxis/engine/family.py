@@ -17,6 +17,7 @@ from jaxis.noise.poisson import NEGLIGIBLE_MEAN
 from jaxis.noise.source import Source, Tilt
 
 _NEVER = 1e3 * NEGLIGIBLE_MEAN  # expected jumps
+_FEWEST_JUMPS = 0.03  # a path, under a floor; jumps that a run never draws would be missing from its error bar
 
 
 class Geometry(NamedTuple):
@@ -49,11 +50,7 @@ def _through(matrix: jax.Array, kind: str, cells: Geometry) -> Geometry:
 
 
 def _join(pieces: Sequence[Geometry]) -> Geometry:
-    return (
-        Geometry(*map(jnp.concatenate, zip(*pieces, strict=True)))
-        if pieces
-        else Geometry(*[jnp.zeros(0)] * 4)
-    )
+    return Geometry(*map(jnp.concatenate, zip(*pieces, strict=True))) if pieces else Geometry(*[jnp.zeros(0)] * 4)
 
 
 class Family(Tree):
@@ -84,11 +81,7 @@ class Family(Tree):
         pieces = []
         for kind in dict.fromkeys(part.kind for part in parts):
             cells = _join(
-                [
-                    _geometry(p, noise[p.source], u)
-                    for p, u in zip(parts, units, strict=True)
-                    if p.kind == kind
-                ]
+                [_geometry(p, noise[p.source], u) for p, u in zip(parts, units, strict=True) if p.kind == kind]
             )
             matrix = user_matrix(method, kind)
             pieces.append(cells if matrix is None else _through(matrix, kind, cells))
@@ -136,10 +129,10 @@ class Family(Tree):
         """
         counts = self._expected_counts
         floor = jnp.maximum(0.5 * jax.lax.rsqrt(1 + counts * evidence), self.method.intensity_floor)
+        if self.method.intensity_floor > 0:
+            floor = jnp.maximum(floor, _FEWEST_JUMPS / max(self.is_intensity.sum(), 1) / counts)
         lower = jnp.where(self.is_intensity, self.start * floor, self.geometry.low)
-        return jnp.where(counts < _NEVER, self.start, lower), jnp.where(
-            counts < _NEVER, self.start, self.geometry.high
-        )
+        return jnp.where(counts < _NEVER, self.start, lower), jnp.where(counts < _NEVER, self.start, self.geometry.high)
 
     def _compact(self, parameters: jax.Array) -> Tilts:
         fields: list[dict[str, jax.Array]] = [{} for _ in self.noise]
@@ -163,19 +156,17 @@ class Family(Tree):
         """The model's own law, counted by date only where the basis needs that."""
         by_date = {part.source for part in self.parts if part.kind == "intensity" and part.rows > 1}
         return tuple(
-            Tilt(intensity=s._neutral().intensity) if i in by_date else Tilt()
-            for i, s in enumerate(self.noise)
+            Tilt(intensity=s._neutral().intensity) if i in by_date else Tilt() for i, s in enumerate(self.noise)
         )
 
     @jax.jit  # traced once, however many times the pilot asks
     def log_weight_terms(self, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The log weight is `offset + statistics @ slopes`, with the statistics from `project`."""
         terms = [
-            source._log_weight_terms(tilt)
-            for source, tilt in zip(self.noise, self._compact(parameters), strict=True)
+            source._log_weight_terms(tilt) for source, tilt in zip(self.noise, self._compact(parameters), strict=True)
         ]
         offsets, slopes = zip(*terms, strict=True)
-        return sum(offsets), jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(slopes))])
+        return jnp.asarray(sum(offsets)), jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(slopes))])
 
     def _statistics(self) -> list[Part]:
         """In the order of the slopes. A size tilt weighs the count of jumps too."""

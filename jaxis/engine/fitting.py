@@ -71,10 +71,8 @@ def fit(sample: Sample, previous: Fit) -> Fit:
 
     best = single.parameters
     if method.rounds > 1:
-        best = _shrunk(single, family, log_square - 2 * log_mean, sizes[0])
-    only_first = jnp.where(
-        jnp.arange(method._n_slots) < method._n_slots - method.defensive, 0, method.components
-    )
+        best = jnp.clip(_shrunk(single, family, log_square - 2 * log_mean, sizes[0]), *bounds)
+    only_first = jnp.where(jnp.arange(method._n_slots) < method._n_slots - method.defensive, 0, method.components)
     candidates = [Mixture(jnp.tile(best, (method.components, 1)), only_first.astype(jnp.int32))]
     if method.components > 1:
         shares = jax.nn.softmax(results.value[1:] / 2)
@@ -88,9 +86,7 @@ def fit(sample: Sample, previous: Fit) -> Fit:
     choice = jnp.int32(0)
     if method.components > 1:
         overfit = jnp.minimum(best.size * method.components / (2 * sizes[1]), 3.0)
-        choice = (has_clusters & (moments[0] - moments[1] > jnp.log(_WORTH_A_MIXTURE) + overfit)).astype(
-            jnp.int32
-        )
+        choice = (has_clusters & (moments[0] - moments[1] > jnp.log(_WORTH_A_MIXTURE) + overfit)).astype(jnp.int32)
     new = Fit(
         mixture=jax.tree.map(lambda rows: rows[choice], mixtures),
         single=single,
@@ -125,9 +121,7 @@ def _minimise(
             over((index == 0) | (nearest == index - 1), starts[index]),
             jnp.arange(len(starts)) == index,
         )
-        return index + 1, jax.tree.map(
-            lambda rows, row: jnp.where(is_row, row[..., None], rows.T).T, results, result
-        )
+        return index + 1, jax.tree.map(lambda rows, row: jnp.where(is_row, row[..., None], rows.T).T, results, result)
 
     def is_wanted(state: tuple[jax.Array, NewtonResult]) -> jax.Array:
         index, results = state

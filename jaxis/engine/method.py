@@ -78,7 +78,8 @@ class Method:
             paying regions, and shrinks the tilt by its own noise.
         components: the most tilts in a mixture, for payoffs with separate paying regions.
         defensive: draw one path in 16 untilted, so that no weight exceeds 16.
-        intensity_floor: no intensity falls below this share of the model's own.
+        intensity_floor: no intensity falls below this share of the model's own. Any floor also lifts
+            very rare jumps, until some paths in a hundred have one.
         controls: subtract control variates, fitted on the pilot.
         conditioning: integrate out one Gaussian direction in closed form, where the model and the
             option allow it.
@@ -123,9 +124,7 @@ class Method:
             check_choice("tilt", name, Tilt._fields)
         if not isinstance(self.basis, Basis):
             if not isinstance(self.basis, str):
-                raise TypeError(
-                    f"`basis` must be a name or `Basis(drift=A, intensity=B)`, got {show(self.basis)}."
-                )
+                raise TypeError(f"`basis` must be a name or `Basis(drift=A, intensity=B)`, got {show(self.basis)}.")
             check_choice("basis", self.basis, ("reduced", "full", "adaptive"))
         check_choice("sampler", self.sampler, ("random", "sobol"))
         converted = {
@@ -133,9 +132,7 @@ class Method:
             "rounds": as_count("rounds", self.rounds, 1, MAX_ROUNDS),
             "components": as_count("components", self.components, 1, N_SLOTS // 2),
             "intensity_floor": float(as_scalar("intensity_floor", self.intensity_floor, PROBABILITY)),
-            **{
-                name: as_flag(name, getattr(self, name)) for name in ("defensive", "controls", "conditioning")
-            },
+            **{name: as_flag(name, getattr(self, name)) for name in ("defensive", "controls", "conditioning")},
         }
         if self.n_pilot is not None:
             converted["n_pilot"] = as_count("n_pilot", self.n_pilot, 1, MAX_PILOT_NUMBERS)

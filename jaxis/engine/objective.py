@@ -56,9 +56,7 @@ def sandwich(parameters: jax.Array, pilot: Pilot, is_free: jax.Array) -> jax.Arr
     """The paper's Γ at the minimiser. A parameter that rests on a bound has no variance."""
     shares = jax.nn.softmax(pilot._log_terms + pilot._log_weights(parameters))
     slopes = jnp.where(is_free, shares[:, None] * jax.jacfwd(pilot._log_weights)(parameters), 0.0)
-    hessian = jnp.where(
-        is_free & is_free[:, None], jax.hessian(u_n)(parameters, pilot), jnp.eye(len(is_free))
-    )
+    hessian = jnp.where(is_free & is_free[:, None], jax.hessian(u_n)(parameters, pilot), jnp.eye(len(is_free)))
     half = jnp.linalg.solve(hessian, pilot.n_paths * matmul(slopes.T, slopes))
     return jnp.linalg.solve(hessian, half.T)
 

@@ -52,9 +52,7 @@ class PilotPlan:
             size = method.n_pilot or min(n_paths, _MOST_PATHS, _MOST_NUMBERS // width)
             chunk = min(block, floor_power_of_two(size / 16))
         if size * max(width, TILTS_A_ROUND * (method.rounds > 1)) > MAX_PILOT_NUMBERS:
-            raise ValueError(
-                f"`n_pilot` of {size:,} is too large to hold in memory for this basis. Lower it."
-            )
+            raise ValueError(f"`n_pilot` of {size:,} is too large to hold in memory for this basis. Lower it.")
         return cls(size, chunk, block, machine)
 
     @property
@@ -69,9 +67,7 @@ class PilotPlan:
         return Sample(pilot, never, zeros, zeros, never, jnp.zeros((len(zeros), N_CONTROLS)))
 
     def _pilot(self, family: Family, centre: jax.Array, statistics: jax.Array, log_terms: jax.Array) -> Pilot:
-        return Pilot(
-            _family=family, _centre=centre, _statistics=statistics, _log_terms=log_terms, n_paths=self.n_paths
-        )
+        return Pilot(_family=family, _centre=centre, _statistics=statistics, _log_terms=log_terms, n_paths=self.n_paths)
 
     def draw(self, seed: jax.Array, problem: Problem, family: Family, drawn_at: jax.Array | None) -> Sample:
         """Draw each chunk under its row of the parameters `drawn_at`, or all of them untilted."""
@@ -89,9 +85,7 @@ class PilotPlan:
             is_real = number * self.chunk + jnp.arange(self.chunk) < self.n_paths
             return statistics, log_value, jnp.sign(outcome.value), plain, controls.T, is_real
 
-        chunks = self.machine.spread(
-            lambda lanes: in_blocks(one_chunk, deal.group, lanes), jnp.arange(deal.lanes)
-        )
+        chunks = self.machine.spread(lambda lanes: in_blocks(one_chunk, deal.group, lanes), jnp.arange(deal.lanes))
         statistics, log_value, sign, plain, controls, is_real = (
             part.reshape(deal.lanes * self.chunk, *part.shape[2:]) for part in chunks
         )

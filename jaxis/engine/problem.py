@@ -55,6 +55,11 @@ class Problem(Tree, abc.ABC):
     def is_conditioned(self) -> bool:
         return False
 
+    @property
+    def has_steady_rates(self) -> bool:
+        """Whether no leaf can change how a source's expected count is shared among its rows."""
+        return False
+
     def undefined_leaves(self) -> Self:
         """True at each leaf whose derivative cannot be estimated at these values."""
         return jax.tree.map(lambda _: False, self)

@@ -56,9 +56,7 @@ class Proposal(Tree):
     @property
     def shares(self) -> jax.Array:
         n_components = self._flat.drift.shape[-2]
-        return jnp.vectorize(lambda slots: slot_shares(slots, n_components), signature="(s)->(k)")(
-            self._slots
-        )
+        return jnp.vectorize(lambda slots: slot_shares(slots, n_components), signature="(s)->(k)")(self._slots)
 
 
 def _flatten(noise: Sequence[Source], tilts: Tilts) -> Tilt:
@@ -78,9 +76,7 @@ def make_proposal(
 ) -> Proposal:
     """`components` are stacked along a leading axis. With no tilt in them, there is one."""
     size = max((len(leaf) for leaf in jax.tree.leaves(components)), default=1)
-    counting = [
-        tilt for source, tilt in zip(noise, components, strict=True) if "intensity" in source._tilt_kinds
-    ]
+    counting = [tilt for source, tilt in zip(noise, components, strict=True) if "intensity" in source._tilt_kinds]
     return Proposal(
         _flat=jax.vmap(lambda tilts: _flatten(noise, tilts), axis_size=size)(components),
         _slots=slots,
@@ -102,7 +98,9 @@ def check_fit(proposal: Proposal, noise: Sequence[Source]) -> None:
     assert proposal._coefficients is None or proposal._coefficients.shape == (1 + N_CONTROLS,)
 
 
-def components(proposal: Proposal, noise: Sequence[Source], for_derivatives: bool) -> Tilts:
+def components(
+    proposal: Proposal, noise: Sequence[Source], for_derivatives: bool = False, may_pool: bool = True
+) -> Tilts:
     """Each source's tilts, stacked, and made safe for this noise. A mixture ends with the untilted law."""
     rest, pooled, tilts = proposal._flat._asdict(), iter(proposal._pooled), []
     n_sources = sum(source._cells[1] for source in noise if "intensity" in source._tilt_kinds)
@@ -120,7 +118,7 @@ def components(proposal: Proposal, noise: Sequence[Source], for_derivatives: boo
                 cells = jnp.concatenate([cells, neutral[None]])
             if kind == "intensity":
                 fewest = _JUMPS_FOR_DERIVATIVES / n_sources if for_derivatives else 0.0
-                cells = _safe_intensity(source, cells, next(pooled), fewest)
+                cells = _safe_intensity(source, cells, next(pooled) and may_pool, fewest)
             if kind == "jump_size":
                 cells = jnp.clip(cells, *source._size_tilt_range()[:2])
             if kind in proposal._tilted or (kind == "intensity" and for_derivatives):
@@ -134,7 +132,5 @@ def _safe_intensity(source: Any, cells: jax.Array, is_pooled: bool, fewest_jumps
         return jnp.maximum(
             cells.sum(axis=1, keepdims=True), jnp.maximum(_LOWEST_SHARE * source._means(1), fewest_jumps)
         )
-    floor = jnp.maximum(
-        _LOWEST_SHARE * source._means(source._cells[0]), fewest_jumps * source._shares()[:, None]
-    )
+    floor = jnp.maximum(_LOWEST_SHARE * source._means(source._cells[0]), fewest_jumps * source._shares()[:, None])
     return jnp.maximum(cells, floor)

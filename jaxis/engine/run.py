@@ -46,18 +46,15 @@ def begin(problem: Problem, job: Job) -> Run:
     else:
         proposal, report = job.proposal, Report.without_pilot()
     leg = zero, jnp.asarray(job.goal.first_leg)
-    return Run(
-        *machine.gather((seeds[1], proposal, report)), empty_lanes(job.schedule), leg, zero, jnp.array(False)
-    )
+    stream, proposal, report = machine.gather((seeds[1], proposal, report))
+    return Run(stream, proposal, report, empty_lanes(job.schedule), leg, zero, jnp.array(False))
 
 
 def summary(run: Run, job: Job) -> Summary:
     return summarise(by_replicate(run.lanes, job.schedule), job.schedule)
 
 
-def advance(
-    problem: Problem, job: Job, run: Run, most_sweeps: Any, tally_chunk: ChunkTally | None = None
-) -> Run:
+def advance(problem: Problem, job: Job, run: Run, most_sweeps: Any, tally_chunk: ChunkTally | None = None) -> Run:
     """Go on to the end of the leg, or by `most_sweeps` if that is sooner."""
     schedule, goal, (leg_start, leg_stop) = job.schedule, job.goal, run.leg
     tally_chunk = tally_chunk or value_tally(problem, run.proposal, schedule)

@@ -49,9 +49,7 @@ def _chunk_size(each: int, block: int, is_sobol: bool) -> int:
         whole = each & -each
         return min(block, max(whole, floor_power_of_two(each / 8), 2))
     chunk = math.ceil(each / math.ceil(each / block))
-    return (
-        min(block, math.ceil(chunk / _LANE_WIDTH) * _LANE_WIDTH) if chunk > 8 * _LANE_WIDTH else max(chunk, 2)
-    )
+    return min(block, math.ceil(chunk / _LANE_WIDTH) * _LANE_WIDTH) if chunk > 8 * _LANE_WIDTH else max(chunk, 2)
 
 
 def plan(
@@ -59,15 +57,11 @@ def plan(
 ) -> tuple[Schedule, int, int]:
     """The schedule, and the sweeps in the first leg and in all."""
     block, parts = machine.block(footprint), N_REPLICATES * n_slots
-    first_paths = (
-        min(n_paths, _FIRST_LEG if machine.on_cpu else max(_FIRST_LEG, block)) if has_tolerance else n_paths
-    )
+    first_paths = min(n_paths, _FIRST_LEG if machine.on_cpu else max(_FIRST_LEG, block)) if has_tolerance else n_paths
     chunk = _chunk_size(math.ceil(first_paths / parts), block, is_sobol)
     first, cap = (n_slots * math.ceil(paths / (parts * chunk)) for paths in (first_paths, n_paths))
     if cap > np.iinfo(np.int32).max // 2:
-        raise ValueError(
-            f"`n_paths` of {n_paths:,} needs larger blocks than {chunk} paths. Raise `block_size`."
-        )
+        raise ValueError(f"`n_paths` of {n_paths:,} needs larger blocks than {chunk} paths. Raise `block_size`.")
     group = max(block // chunk, 1)
     depth = min(math.ceil(machine.n_devices * group / N_REPLICATES), first)
     deal = machine.deal(N_REPLICATES * depth, group)

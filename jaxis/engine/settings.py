@@ -71,7 +71,7 @@ def as_key(key: Any) -> Any:
 
 def threefry_key(words: jax.Array) -> jax.Array:
     """One generator for all, since others give different draws under `vmap`, or fail on a mesh."""
-    key = jax.random.wrap_key_data(jnp.resize(words, 2), impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.resize(words, (2,)), impl="threefry2x32")
     for word in words[2:]:
         key = jax.random.fold_in(key, word)
     return key
@@ -145,14 +145,10 @@ def prepare(key: Any, problem: _P, settings: Mapping[str, Any]) -> tuple[_P, Job
     n_paths = as_count("n_paths", n_paths, 2, MAX_PATHS)
 
     # A tilt suits the integrand that it was tuned on: conditioning takes one drift's job away.
-    problem = as_leaves(
-        problem.conditioned(method.conditioning if proposal is None else proposal._conditioned)
-    )
+    problem = as_leaves(problem.conditioned(method.conditioning if proposal is None else proposal._conditioned))
     size = _checked_footprint(problem, method, proposal)
     n_slots = method._n_slots if proposal is None else len(proposal._slots)
-    schedule, first, cap = scheduling.plan(
-        n_paths, n_slots, size, method.sampler == "sobol", has_tolerance, machine
-    )
+    schedule, first, cap = scheduling.plan(n_paths, n_slots, size, method.sampler == "sobol", has_tolerance, machine)
     tolerances = (_tolerance(name, settings.get(name)) for name in ("abs_tol", "rel_tol"))
     hint = min(n_paths, _DEFAULT_PATHS if has_tolerance else _LARGEST_PILOT_HINT)
     return problem, Job(

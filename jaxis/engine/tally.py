@@ -36,9 +36,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def empty(cls, lanes: int, n_means: int) -> "Tally":
-        return cls(
-            jnp.zeros(lanes), *(jnp.zeros((lanes, size)) for size in (n_means, n_means, 3, 3, N_PEAKS))
-        )
+        return cls(jnp.zeros(lanes), *(jnp.zeros((lanes, size)) for size in (n_means, n_means, 3, 3, N_PEAKS)))
 
 
 def tally_paths(

@@ -90,9 +90,8 @@ def tuning(seeds: jax.Array, problem: Problem, method: Method, n_paths: int, mac
     parameters, pilot, is_valid = progress.fit.single.parameters, progress.sample.pilot, problem.is_valid()
     gamma = jnp.where(report.effective_size > 0, sandwich(parameters, pilot, progress.fit.is_free), jnp.inf)
     parameters, gamma = (jnp.where(is_valid, x, jnp.nan) for x in (parameters, gamma))
-    return Tuning(
-        *machine.gather((proposal, parameters, gamma, report.iterations, report.converged & is_valid)), pilot
-    )
+    result = Tuning(proposal, parameters, gamma, report.iterations, report.converged & is_valid, pilot)
+    return machine.gather(result._replace(pilot=None))._replace(pilot=pilot)  # type: ignore[arg-type]
 
 
 def _uses_controls(problem: Problem, method: Method) -> bool:
@@ -108,9 +107,7 @@ def _crude(problem: Problem, coefficients: jax.Array | None = None) -> Proposal:
 def _run(seeds: jax.Array, problem: Problem, family: Family, n_paths: int, machine: Machine) -> _Progress:
     plan = PilotPlan.of(family, n_paths, machine)
     blank = plan.blank(family)
-    nothing = _Progress(
-        blank, Fit.untilted(family, len(blank.sign)), jnp.int32(0), jnp.int32(0), jnp.zeros(())
-    )
+    nothing = _Progress(blank, Fit.untilted(family, len(blank.sign)), jnp.int32(0), jnp.int32(0), jnp.zeros(()))
     if family.method.rounds == 1 or not family.parts:
         sample = plan.draw(seeds[0], problem, family, None)
         return nothing._replace(
@@ -130,7 +127,7 @@ def _run(seeds: jax.Array, problem: Problem, family: Family, n_paths: int, machi
         drawn_at = jnp.where(
             (is_dry | (lanes < _EXPLORERS))[:, None],
             explore(seed, family, TILTS_A_ROUND, progress.dry_rounds),
-            choices[jnp.resize(previous.slots, TILTS_A_ROUND)],
+            choices[jnp.resize(previous.slots, (TILTS_A_ROUND,))],
         )
         sample = plan.draw(seed, problem, family, drawn_at)
         new = fit(sample, progress.fit)
@@ -152,11 +149,7 @@ def _conclude(problem: Problem, progress: _Progress) -> tuple[Proposal, Report]:
     if not family.parts:
         return _crude(problem, coefficients), Report.without_pilot()
     components = jax.vmap(family.tilts)(last.mixture.parameters)
-    proposal = make_proposal(
-        family.noise, components, last.mixture.slots, coefficients, problem.is_conditioned
-    )
+    proposal = make_proposal(family.noise, components, last.mixture.slots, coefficients, problem.is_conditioned)
     log_total = jax.nn.logsumexp(2 * sample.log_unconditioned + sample.log_weight)
     crude_rms = jnp.exp((log_total - np.log(sample.pilot.n_paths)) / 2)
-    return proposal, Report(
-        last.single.iterations, last.single.converged, progress.rounds, last.size, crude_rms
-    )
+    return proposal, Report(last.single.iterations, last.single.converged, progress.rounds, last.size, crude_rms)

@@ -17,6 +17,7 @@ from jaxis.engine.tuning import Report
 
 _FEWEST_PAYING = 16.0  # effective paths
 _FEWEST_IN_PILOT = 8.0
+_MOST_DRY_PATHS = 2**24  # a run to a tolerance gives up if none of so many pays
 _N_EXTREMES = 48
 _HEAVY_INDEX = 0.55  # a Pareto tail has infinite variance from 0.5
 _FEWEST_BEHIND_VARIANCE = 20.0
@@ -77,7 +78,8 @@ def may_stop(summary: Summary, problem: Problem, schedule: Schedule, goal: Goal)
     is_out_of_reach = (summary.rounding_error > allowed) & (summary.sampling_error < summary.rounding_error)
     is_narrow = ((summary.stderr <= allowed) | is_out_of_reach) & (summary.effective_size >= _FEWEST_PAYING)
     is_broken = ~jnp.isfinite(summary.total.means[0]) | ~problem.is_valid()
-    return is_narrow | is_broken | problem.is_certain()
+    is_hopeless = (summary.effective_size == 0) & (summary.n_paths >= _MOST_DRY_PATHS)
+    return is_narrow | is_hopeless | is_broken | problem.is_certain()
 
 
 def conclude(
@@ -99,9 +101,7 @@ def conclude(
         Status.WEAK_PILOT: is_weak,
         Status.TOLERANCE_NOT_MET: schedule.has_tolerance & (stderr > _allowed_error(summary, schedule, goal)),
     }
-    status = jnp.select(list(causes.values()), [int(code) for code in causes], int(Status.OK)).astype(
-        jnp.int32
-    )
+    status = jnp.select(list(causes.values()), [int(code) for code in causes], int(Status.OK)).astype(jnp.int32)
 
     crude = jnp.maximum(summary.total.roots[2], report.crude_rms if problem.is_conditioned else 0.0)
     gain = jnp.maximum(1 - ratio(value, crude) ** 2, 0.0) * ratio(crude, stderr) ** 2 / summary.n_paths

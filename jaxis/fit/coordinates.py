@@ -43,9 +43,7 @@ class Field:
         if self.high == math.inf:
             return np.log(np.where(value - self.low < _ON_BOUND, self.inside, value - self.low))
         share = (value - self.low) / (self.high - self.low)
-        return logit(
-            np.where(np.minimum(share, 1 - share) < _ON_BOUND, np.clip(share, _INSIDE, 1 - _INSIDE), share)
-        )
+        return logit(np.where(np.minimum(share, 1 - share) < _ON_BOUND, np.clip(share, _INSIDE, 1 - _INSIDE), share))
 
     def decode(self, point: jax.Array) -> jax.Array:
         point = point.reshape(self.shape)

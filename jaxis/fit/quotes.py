@@ -85,9 +85,7 @@ class Quotes(Tree):
 
     def residuals(self, point: jax.Array) -> tuple[jax.Array, Prices]:
         """NaN where the model is not valid."""
-        parts = [
-            g.prices(decode(self.fields, g.model, point), self.key, dict(self.settings)) for g in self.groups
-        ]
+        parts = [g.prices(decode(self.fields, g.model, point), self.key, dict(self.settings)) for g in self.groups]
         prices = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[self.order], *parts)
         return jnp.where(self.factors > 0, (prices.value - self.targets) * self.factors, 0.0), prices
 

@@ -59,9 +59,7 @@ def _given_update(optimizer: Any, quotes: Quotes, misfit: Misfit, state: Any, po
     )
 
 
-def search(
-    quotes: Quotes, start: np.ndarray, optimizer: Any, max_steps: int, n_starts: int, report: Report
-) -> Outcome:
+def search(quotes: Quotes, start: np.ndarray, optimizer: Any, max_steps: int, n_starts: int, report: Report) -> Outcome:
     """Descend from `start` and then, unless the quotes are met, from points around it."""
     update = _default_update if optimizer is None else jax.jit(functools.partial(_given_update, optimizer))
     best = _descend(quotes, start, optimizer, update, max_steps, report)
@@ -78,9 +76,7 @@ def search(
     return best._replace(n_steps=n_steps)
 
 
-def _descend(
-    quotes: Quotes, point: np.ndarray, optimizer: Any, update: Any, max_steps: int, report: Report
-) -> Outcome:
+def _descend(quotes: Quotes, point: np.ndarray, optimizer: Any, update: Any, max_steps: int, report: Report) -> Outcome:
     def evaluate(point: np.ndarray) -> Misfit:
         return jax.device_get(quotes.misfit(point))
 

@@ -30,9 +30,7 @@ class Bates(Heston):
     jump_std: Number = number(NON_NEGATIVE)
 
     def _jumps(self) -> JumpLaw:
-        return NormalJumps._assemble(
-            {"intensity": self.jump_intensity, "mean": self.jump_mean, "std": self.jump_std}
-        )
+        return NormalJumps._assemble({"intensity": self.jump_intensity, "mean": self.jump_mean, "std": self.jump_std})
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
         return *super().other_noise(times), CompoundPoisson(jumps=self._jumps(), times=times)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxis.core.checks import NON_NEGATIVE, Number
 from jaxis.core.record import number
+from jaxis.core.special import safe_sqrt
 from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.noise.source import step_lengths
@@ -22,7 +23,7 @@ class Diffusion(CorrelatedModel):
     def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
         lengths = step_lengths(times)[:, None]
         return GaussianSteps(
-            (self._carry - self.sigma**2 / 2) * lengths, self.sigma * jnp.sqrt(lengths), self._mixing()
+            (self._carry - self.sigma**2 / 2) * lengths, self.sigma * safe_sqrt(lengths), self._mixing()
         )
 
     def _is_certain(self) -> Any:

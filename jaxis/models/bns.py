@@ -32,7 +32,7 @@ def _keeps_a_martingale(leverage: Number, mean: Number, mean_name: str) -> Condi
     )
 
 
-class VarianceJumps(Record, positional=True):
+class VarianceJumps(Record, kw_only=False):
     """The systemic source of `BNS`. Its jumps lift every asset's variance at once.
 
     Args:
@@ -107,9 +107,7 @@ class BNS(CorrelatedModel):
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
         fold = jax.tree_util.Partial(_absorb_jump, self._decay(), self._leverages())
-        return (
-            JumpSequence(self._jumps(), times, fold=fold, start=(jnp.zeros(()), self._initial_variance())),
-        )
+        return (JumpSequence(self._jumps(), times, fold=fold, start=(jnp.zeros(()), self._initial_variance())),)
 
     def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
         (carried, added, log_jumps), decay, lengths = draws[0], self._decay(), step_lengths(times)[:, None]

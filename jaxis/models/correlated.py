@@ -42,9 +42,7 @@ class CorrelatedModel(GaussianModel):
                 ),
             )
             return
-        yield Condition(
-            abs(given - given.T) <= _SLACK, lambda: f"`correlation` must be symmetric, got {show(given)}."
-        )
+        yield Condition(abs(given - given.T) <= _SLACK, lambda: f"`correlation` must be symmetric, got {show(given)}.")
         yield Condition(
             abs(given.diagonal() - 1) <= _SLACK,
             lambda: (

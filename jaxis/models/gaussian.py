@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxis.core.checks import check_type
-from jaxis.core.linalg import diagonal, matmul, solve_transposed
+from jaxis.core.linalg import diagonal, matmul, matvec, solve_transposed
 from jaxis.models.model import Model
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source
@@ -39,14 +39,12 @@ class GaussianSteps(NamedTuple):
             return self.scale * normals
         if self.mixing.ndim == 2:
             return self.scale * matmul(normals, self.mixing.T)
-        return self.scale * jnp.sum(self.mixing * normals[:, None, :], axis=-1)
+        return self.scale * matvec(self.mixing, normals)
 
     def _accumulate(self, moves: jax.Array) -> jax.Array:
         if self.decay is None:
             return jnp.cumsum(moves, axis=0)
-        return lax.scan(
-            lambda x, step: (step[0] * x + step[1],) * 2, jnp.zeros_like(moves[0]), (self.decay, moves)
-        )[1]
+        return lax.scan(lambda x, step: (step[0] * x + step[1],) * 2, jnp.zeros_like(moves[0]), (self.decay, moves))[1]
 
     def _response(self, normals: jax.Array) -> jax.Array:
         """The change in the log prices that these normals make."""
@@ -63,17 +61,17 @@ class GaussianSteps(NamedTuple):
 
     def _first(self) -> "GaussianSteps":
         mixing = self.mixing[:1] if self.mixing is not None and self.mixing.ndim == 3 else self.mixing
-        return GaussianSteps(
-            self.mean[:1], self.scale[:1], mixing, None if self.decay is None else self.decay[:1]
-        )
+        return GaussianSteps(self.mean[:1], self.scale[:1], mixing, None if self.decay is None else self.decay[:1])
 
     def _mean_scores(self, normals: jax.Array) -> jax.Array:
         """The derivative of the path's log density in each step's mean. Not finite if there is no density."""
         if self.mixing is None:
             return normals / self.scale
+        # Another root gives the same prices, but these formulas need the lower triangular one.
+        scale = jnp.where(jnp.abs(jnp.triu(self.mixing, 1)).max() == 0, self.scale, jnp.nan)
         if self.mixing.ndim == 3:
-            return solve_transposed(self.mixing, normals) / self.scale
-        return matmul(normals, solve_transposed(self.mixing, jnp.eye(len(self.mixing)))) / self.scale
+            return solve_transposed(self.mixing, normals) / scale
+        return matmul(normals, solve_transposed(self.mixing, jnp.eye(len(self.mixing)))) / scale
 
     def _pivots(self) -> jax.Array:
         """Their product is the determinant of the map from the normals to the path."""
@@ -85,6 +83,14 @@ class GaussianModel(Model):
 
     Write `steps`, and `other_noise` if there is any. The normals come first among the sources.
     """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "path" in vars(cls) or "noise" in vars(cls):
+            raise TypeError(
+                f"`{cls.__name__}` is a `GaussianModel`, whose `path` and `noise` follow from `steps` and "
+                "`other_noise`. Override those, or subclass `Model`."
+            )
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
         """The sources beside the log prices' own normals: jumps, or what drives a variance."""
@@ -107,11 +113,12 @@ class GaussianModel(Model):
         def on_cells(name: str) -> jax.Array:
             value = jnp.asarray(getattr(steps, name), float)
             value = value[:, None] if value.shape == shape[:1] and shape[1] == 1 else value
-            if value.ndim > 2 or any(
-                a not in (1, b) for a, b in zip(value.shape[::-1], shape[::-1], strict=False)
-            ):
+            if value.ndim > 2 or any(a not in (1, b) for a, b in zip(value.shape[::-1], shape[::-1], strict=False)):
                 raise ValueError(f"`{name}` of the steps must broadcast to {shape}, got shape {value.shape}.")
             return jnp.broadcast_to(value, shape)
 
         decay = None if steps.decay is None else on_cells("decay")
-        return GaussianSteps(on_cells("mean"), on_cells("scale"), steps.mixing, decay)
+        mixing = None if steps.mixing is None else jnp.asarray(steps.mixing, float)
+        if mixing is not None and mixing.shape not in (allowed := (shape[1:] * 2, (*shape, shape[1]))):
+            raise ValueError(f"`mixing` of the steps must have shape {allowed[0]} or {allowed[1]}, got {mixing.shape}.")
+        return GaussianSteps(on_cells("mean"), on_cells("scale"), mixing, decay)

@@ -1,6 +1,7 @@
 """Heston's model."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -95,6 +96,13 @@ class Heston(GaussianModel):
     def _is_certain(self) -> Any:
         return (self.variance == 0) & (self.kappa * self.long_variance == 0)
 
+    def _undefined_fields(self) -> Iterator[tuple[str, Any]]:
+        """With no pull away from 0, no path leaves it, though some would if the pull were the least bit more."""
+        is_trapped = (self.kappa * self.long_variance == 0) & (self.vol_of_vol > 0)
+        yield "kappa", is_trapped & (self.long_variance > 0)
+        yield "long_variance", is_trapped & (self.kappa > 0)
+        yield "variance", is_trapped & (self.variance == 0)
+
     def _grid(self, times: jax.Array) -> Grid:
         settled = self._for_option(times[-1], len(times)) if self._n_spare is None else self
         return subdivide(jnp.asarray(times, float), settled._n_spare)
@@ -159,9 +167,7 @@ def _riccati(
     horizon = -jnp.expm1(-root) / root
     # Of the two forms of the limit of B, take the one that does not cancel.
     adds_up = jnp.abs(reversion + root) >= jnp.abs(reversion - root)
-    limit = jnp.where(adds_up, 2 * curvature, reversion - root) / jnp.where(
-        adds_up, reversion + root, sigma**2
-    )
+    limit = jnp.where(adds_up, 2 * curvature, reversion - root) / jnp.where(adds_up, reversion + root, sigma**2)
     excess = sigma**2 * limit * horizon / 2
     is_small = jnp.abs(excess) < _series_radius(excess) / 2
     small, large = jnp.where(is_small, excess, 0.0), jnp.where(is_small, 1.0, excess)

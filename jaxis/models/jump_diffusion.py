@@ -19,9 +19,7 @@ from jaxis.noise.source import Source, step_lengths
 def check_systemic(systemic: Any, kind: type[Record]) -> None:
     check_type("systemic", systemic, kind | None, f"`{kind.__name__}(...)` or None")
     if systemic is not None and any(leaf.ndim for leaf in jax.tree.leaves(systemic)):
-        raise ValueError(
-            f"`systemic` is one source, so each of its fields must be one number; got {systemic!r}."
-        )
+        raise ValueError(f"`systemic` is one source, so each of its fields must be one number; got {systemic!r}.")
 
 
 class JumpDiffusion(Diffusion):
@@ -56,6 +54,4 @@ class JumpDiffusion(Diffusion):
 
     def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         jumps, powers = self._jumps(), z[..., None]
-        return super()._log_mgf(z, maturity) + maturity * jnp.sum(
-            jumps.growth(powers) - powers * jumps.growth(), -1
-        )
+        return super()._log_mgf(z, maturity) + maturity * jnp.sum(jumps.growth(powers) - powers * jumps.growth(), -1)

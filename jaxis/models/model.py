@@ -36,6 +36,15 @@ class Model(Record, abc.ABC):
     # Built-in models grow at the carry on average, and their returns do not depend on the spot.
     _is_standard: ClassVar[bool] = False
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        changes_law = any(name in vars(cls) for name in ("noise", "other_noise", "path", "steps"))
+        if changes_law and not cls.__module__.startswith("jaxis."):
+            # What a built-in parent knows of its own law no longer holds.
+            cls._is_standard = False
+            for name in ("_is_certain", "_log_mgf"):
+                setattr(cls, name, vars(cls).get(name, getattr(Model, name)))
+
     @abc.abstractmethod
     def noise(self, times: jax.Array) -> tuple[Source, ...]:
         """The independent sources that one path over these dates needs."""
@@ -80,6 +89,4 @@ class Model(Record, abc.ABC):
 
     def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         """`log E[(S / F)^z]` for one asset with forward F, for complex z with real part from 0 to 1."""
-        raise NotImplementedError(
-            f"`{type(self).__name__}` has no characteristic function. Use `jaxis.price`."
-        )
+        raise NotImplementedError(f"`{type(self).__name__}` has no characteristic function. Use `jaxis.price`.")

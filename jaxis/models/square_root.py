@@ -103,9 +103,7 @@ class Dynamics(NamedTuple):
             residual=lengths**2 * bridge / (1 + decay),
         )
 
-    def advance(
-        self, variance: jax.Array, normal: jax.Array, step: Moments
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def advance(self, variance: jax.Array, normal: jax.Array, step: Moments) -> tuple[jax.Array, jax.Array, jax.Array]:
         """One sub-step: the next variance, the log of the factor over its mean, and the integral."""
         sigma, kept = self.vol_of_vol, step.decay * variance
         mean = kept + (step.inflow - step.floor)
@@ -145,9 +143,7 @@ class Dynamics(NamedTuple):
         log_factor = self.correlation * shock + self.exposure * surprise - log_mean
         return step.floor + positive_part(mean + sigma * shock), log_factor, integral
 
-    def settle(
-        self, integral: jax.Array, residual: jax.Array, normal: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+    def settle(self, integral: jax.Array, residual: jax.Array, normal: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Draw what the sub-steps up to a date leave open of the integral.
 
         Returns the log of a further factor of mean 1, and the variance of the price's own noise.

@@ -25,7 +25,7 @@ class _Totals(NamedTuple):
     n_up: jax.Array
 
 
-class CompoundPoisson(Jumping, positional=True):
+class CompoundPoisson(Jumping, kw_only=False):
     """Sums of jumps. A draw has the shape of the law's fields.
 
     Args:
@@ -47,17 +47,13 @@ class CompoundPoisson(Jumping, positional=True):
 
     def _scored(self, moving: Any) -> Self:
         """For a discontinuous integrand: hold the sizes fixed, and differentiate their density."""
-        return self._replace(
-            _scored_fields=tuple(name for name in self._size_fields() if getattr(moving.jumps, name))
-        )
+        return self._replace(_scored_fields=tuple(name for name in self._size_fields() if getattr(moving.jumps, name)))
 
     def _undefined_leaves(self) -> Self:
         """Sizes that do not vary have no density."""
         flags = jax.tree.map(lambda _: False, self)
         has_no_density = jnp.any(self._size_moments()[1] == 0)
-        return flags._replace(
-            jumps=flags.jumps._replace(**dict.fromkeys(self._scored_fields or (), has_no_density))
-        )
+        return flags._replace(jumps=flags.jumps._replace(**dict.fromkeys(self._scored_fields or (), has_no_density)))
 
     def _draw_type(self) -> jax.ShapeDtypeStruct:
         dates = () if self.times is None else self.times.shape
@@ -115,9 +111,7 @@ class CompoundPoisson(Jumping, positional=True):
             levels = stream.levels(coordinates, shift)
             sizes = law.quantile(*levels, size_tilt)
             happens = (index * JUMPS_A_PASS + order)[..., None] < counts
-            dates = jnp.where(
-                happens, stream.levels(coordinates + columns, shift).below if rows > 1 else 0.0, 3.0
-            )
+            dates = jnp.where(happens, stream.levels(coordinates + columns, shift).below if rows > 1 else 0.0, 3.0)
 
             def add(total: jax.Array, amounts: jax.Array) -> jax.Array:
                 return total + sum(jnp.where(dates[k] < edges, amounts[k], 0.0) for k in range(JUMPS_A_PASS))
@@ -125,10 +119,7 @@ class CompoundPoisson(Jumping, positional=True):
             return _Totals(
                 sizes=add(totals.sizes, sizes),
                 counts=add(totals.counts, jnp.ones_like(sizes)),
-                slopes={
-                    name: add(totals.slopes[name], self._slope(law, name, levels, size_tilt))
-                    for name in names
-                },
+                slopes={name: add(totals.slopes[name], self._slope(law, name, levels, size_tilt)) for name in names},
                 n_up=totals.n_up + jnp.sum(jnp.where(happens & (sizes > 0), 1.0, 0.0), axis=0),
             )
 

@@ -49,7 +49,7 @@ def mix_rows(matrix: Any, cells: jax.Array) -> jax.Array:
     return jnp.swapaxes(matmul(stack, jnp.swapaxes(cells, 0, 1)), 0, 1)
 
 
-class Normal(Source, positional=True):
+class Normal(Source, kw_only=False):
     """Independent standard normals. The tilt shifts their mean.
 
     Args:
@@ -67,9 +67,7 @@ class Normal(Source, positional=True):
     def _check_structure(self) -> None:
         self._set("shape", _as_shape(self.shape))
         if self.times is not None and (not self.shape or self.times.shape != self.shape[:1]):
-            raise ValueError(
-                f"`times` must hold one date a row of shape {self.shape}, got {self.times.shape}."
-            )
+            raise ValueError(f"`times` must hold one date a row of shape {self.shape}, got {self.times.shape}.")
 
     @property
     def _cells(self) -> tuple[int, int]:
@@ -125,7 +123,7 @@ class Normal(Source, positional=True):
         return padding + mix_rows(components, leading - mix_rows(components.T, padding))
 
 
-class Uniform(Source, positional=True):
+class Uniform(Source, kw_only=False):
     """Independent uniforms, strictly between 0 and 1. They are never tilted.
 
     Args:

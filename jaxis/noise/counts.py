@@ -11,7 +11,7 @@ from jaxis.core.limits import MAX_INTENSITY
 from jaxis.core.special import horner
 from jaxis.noise.stream import Levels, Stream
 
-_ABOVE, _BELOW = 20, 4  # counts tried in one pass; one pass serves any mean up to 3
+_ABOVE, _BELOW = 22, 4  # counts tried in one pass; one pass serves any mean up to 3
 _TABLED = 16
 _STIRLING_ERRORS = [0.0] + [
     math.lgamma(k + 1) - k * math.log(k) + k - math.log(2 * math.pi * k) / 2 for k in range(1, _TABLED)
@@ -39,16 +39,14 @@ def poisson_quantile(mean: jax.Array, levels: Levels, stream: Stream) -> jax.Arr
     # A bad mean is reported through the status. It must not keep the loops running.
     mean = jnp.where((mean > 0) & (mean <= 4 * MAX_INTENSITY), mean, 1e-20)
     depth = 37.0 if mean.dtype == jnp.float64 else 23.0  # minus the log of the smallest uniform
-    reach = jnp.sqrt(2 * depth * mean) + depth / 3  # by Bernstein's inequality
+    reach = jnp.sqrt(2 * (depth + 7) * mean) + depth / 3  # Bernstein's bound, with room to spare
     mode = jnp.floor(mean)
     n_passes = stream.most(jnp.ceil(jnp.maximum(reach / _ABOVE, jnp.minimum(reach, mode) / _BELOW)))
     # A pass tries some counts above the mode, farthest first, and then some below it.
     widths = np.repeat([_ABOVE, -_BELOW], [_ABOVE, _BELOW])
     places = np.append(np.arange(_ABOVE), -np.arange(_BELOW))
     is_above, column = widths > 0, (-1, *[1] * mean.ndim)
-    is_farther = (np.tri(len(widths), dtype=bool) & (is_above == is_above[:, None])).reshape(
-        len(widths), *column
-    )
+    is_farther = (np.tri(len(widths), dtype=bool) & (is_above == is_above[:, None])).reshape(len(widths), *column)
 
     def close_in(index: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         counts, over, under = state

@@ -19,7 +19,7 @@ JUMPS_A_PASS = 4  # each pass rewrites every cell, so it pays to bring several j
 RANKED_JUMPS = 8  # of each source; later jumps never get Sobol dimensions
 
 
-class Jumping(Counting, positional=True):
+class Jumping(Counting, kw_only=False):
     """Columns of independent jump sources. The tilt changes how often they jump, and how far."""
 
     jumps: JumpLaw
@@ -39,9 +39,7 @@ class Jumping(Counting, positional=True):
         expected = self.jumps.intensity * (1.0 if self.times is None else self.times[-1])
         yield Condition(
             expected <= MAX_INTENSITY,
-            lambda: (
-                f"`intensity` times the last date may be at most {MAX_INTENSITY:,.0f}, got {show(expected)}."
-            ),
+            lambda: f"`intensity` times the last date may be at most {MAX_INTENSITY:,.0f}, got {show(expected)}.",
         )
 
     @property

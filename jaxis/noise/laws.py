@@ -13,7 +13,7 @@ from jaxis.core.special import at_least, normal_quantile
 from jaxis.noise.poisson import INTENSITY, NEGLIGIBLE_MEAN
 
 
-class JumpLaw(Record, abc.ABC, positional=True):
+class JumpLaw(Record, abc.ABC, kw_only=False):
     """The base of jump laws. Subclass it with annotated number fields to add your own.
 
     Write the methods elementwise, as if each field were one number. They are called with arrays
@@ -63,9 +63,7 @@ class JumpLaw(Record, abc.ABC, positional=True):
             shapes = ", ".join(f"`{f.name}` {getattr(self, f.name).shape}" for f in self._number_fields())
             raise ValueError(f"The fields of a jump law must have matching lengths, got {shapes}.") from None
 
-    def _sum_quantile(
-        self, count: jax.Array, below: jax.Array, above: jax.Array, tilt: Any
-    ) -> jax.Array | None:
+    def _sum_quantile(self, count: jax.Array, below: jax.Array, above: jax.Array, tilt: Any) -> jax.Array | None:
         """The quantile of a sum of `count` sizes, if it has a closed form."""
         return None
 
@@ -77,7 +75,7 @@ class JumpLaw(Record, abc.ABC, positional=True):
         return None
 
 
-class NormalJumps(JumpLaw, positional=True):
+class NormalJumps(JumpLaw, kw_only=False):
     """Normal sizes, as in Merton's model.
 
     Args:
@@ -106,7 +104,7 @@ class NormalJumps(JumpLaw, positional=True):
         return count * (self.mean + tilt * self.std**2) + self.std * spread
 
 
-class DoubleExponentialJumps(JumpLaw, positional=True):
+class DoubleExponentialJumps(JumpLaw, kw_only=False):
     """Exponential sizes of either sign, as in Kou's model.
 
     Args:
@@ -146,7 +144,7 @@ class DoubleExponentialJumps(JumpLaw, positional=True):
         return self._replace(p_up=p_up), up, down
 
 
-class ExponentialJumps(JumpLaw, positional=True):
+class ExponentialJumps(JumpLaw, kw_only=False):
     """Positive exponential sizes with the given mean."""
 
     mean: Number = number(POSITIVE, ndim=None)

@@ -55,12 +55,10 @@ class Counting(Source):
         # log1p keeps the digits that thousands of jumps need, but loses them far below the mean.
         is_near = jnp.abs(excess) < means / 2
         near = jnp.log1p(jnp.where(is_near, excess, 0.0) / means)
-        return excess.sum(), Tilt(
-            intensity=jnp.where(is_near, -near, jnp.log(means) - jnp.log(tilt.intensity))
-        )
+        return excess.sum(), Tilt(intensity=jnp.where(is_near, -near, jnp.log(means) - jnp.log(tilt.intensity)))
 
 
-class Poisson(Counting, positional=True):
+class Poisson(Counting, kw_only=False):
     """Independent Poisson counts, as int32. The tilt changes their mean.
 
     Args:

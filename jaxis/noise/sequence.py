@@ -10,11 +10,14 @@ from jax import lax
 
 from jaxis.core.batching import vmap_last
 from jaxis.core.record import subtree
+from jaxis.core.reductions import total
 from jaxis.core.special import ratio
 from jaxis.noise.counts import poisson_quantile
 from jaxis.noise.jumping import JUMPS_A_PASS, RANKED_JUMPS, Jumping
 from jaxis.noise.source import Draw, Tilt, step_lengths
-from jaxis.noise.stream import Levels, Stream
+from jaxis.noise.stream import Stream
+
+_MOST_UNROLLED = 16
 
 
 class JumpSequence(Jumping):
@@ -46,8 +49,14 @@ class JumpSequence(Jumping):
     def _draw(self, stream: Stream, tilt: Tilt) -> Draw:
         means, (rows, columns) = lax.stop_gradient(self._tilted_means(tilt)), self._cells
         count = poisson_quantile(means.sum(), stream.levels(np.array(0)), stream)
-        order = np.arange(JUMPS_A_PASS)
+        order, sources = np.arange(JUMPS_A_PASS), np.arange(columns, dtype=np.int32)[:, None]
         fold = functools.partial(vmap_last, self.fold, n_paths=stream.n_paths, on_cpu=stream.on_cpu)
+
+        def absorb(state: Any, jump: tuple[jax.Array, ...]) -> tuple[Any, Any]:
+            time, remaining, source, size = jump
+            sizes = jnp.where(source == sources, size, 0.0)
+            state, marks = fold(state, time, remaining, sizes)
+            return state, (marks, sizes)
 
         def add_pass(index: jax.Array, carried: tuple[Any, ...]) -> tuple[Any, ...]:
             ahead, state, marks, statistics = carried
@@ -57,10 +66,11 @@ class JumpSequence(Jumping):
             gaps = jnp.log(levels[0].above) / jnp.maximum(to_come, 1.0)
             aheads = ahead + jnp.stack([sum(gaps[: k + 1]) for k in order])
             row, time, remaining = self._place(-jnp.expm1(aheads), means)
-            jumped = self._pick_source(levels[2].below, row, means) & (to_come > 0)[:, None]
-            drawn = self._law().quantile(*Levels(*(x[:, None] for x in levels[1])), self._size_tilt(tilt))
-            sizes = jnp.where(jumped, drawn, 0.0)
-            state, new = lax.scan(lambda state, jump: fold(state, *jump), state, (time, remaining, sizes))
+            source = jnp.where(to_come > 0, self._pick_source(levels[2].below, row, means), -1)
+            law, size_tilt = jax.tree.map(lambda x: _of_source(x, source), (self._law(), self._size_tilt(tilt)))
+            jumps = time, remaining, source, law.quantile(*levels[1], size_tilt)
+            state, (new, sizes) = lax.scan(absorb, state, jumps)
+            jumped = source[:, None] == sources
             row = jnp.where(to_come > 0, row, -1)
             statistics = Tilt(
                 intensity=_add_by_row(statistics.intensity, jumped, row if len(means) > 1 else None),
@@ -89,22 +99,31 @@ class JumpSequence(Jumping):
         """The row, time and time to the next date of jumps at these shares of the total intensity."""
         shares = lax.stop_gradient(self._shares() if len(means) == 1 else means.sum(axis=1) / means.sum())
         ends = jnp.cumsum(shares)
-        row = jnp.sum((position >= ends[:-1, None, None]).astype(float), axis=0).astype(jnp.int32)
+        row = _count_passed(position, ends[:-1, None, None])
         unspent = jnp.clip(ratio(ends[row] - position, shares[row]), 0.0, 1.0)
         remaining = unspent * step_lengths(self.times)[row]
         return row, jnp.asarray(self.times)[row] - remaining, remaining
 
     def _pick_source(self, level: jax.Array, row: jax.Array, means: jax.Array) -> jax.Array:
-        """Which source each jump came from, as flags of shape (jumps, sources, paths)."""
-        ends = (jnp.cumsum(means, axis=1) / means.sum(axis=1, keepdims=True)).at[:, -1].set(2.0)
-        edges = jnp.pad(ends, ((0, 0), (1, 0)))
-        edges = edges[..., None] if len(means) == 1 else jnp.moveaxis(edges[row], -1, 1)
-        return (edges[:, :-1] <= level[:, None]) & (level[:, None] < edges[:, 1:])
+        """The number of the source that each jump came from."""
+        ends = (jnp.cumsum(means, axis=1) / means.sum(axis=1, keepdims=True))[:, :-1]
+        return _count_passed(level, ends[0, :, None, None] if len(means) == 1 else jnp.moveaxis(ends[row], -1, 0))
 
 
-def _add_by_row(total: jax.Array, amounts: jax.Array, row: jax.Array | None) -> jax.Array:
-    """Add each jump's amounts to its row of the total, or to the only row."""
-    rows = np.arange(len(total), dtype=np.int32).reshape(-1, *[1] * (total.ndim - 1))
+def _count_passed(levels: jax.Array, ends: jax.Array) -> jax.Array:
+    if len(ends) <= _MOST_UNROLLED:
+        return sum(((levels >= end).astype(jnp.int32) for end in jnp.unstack(ends)), jnp.zeros(levels.shape, jnp.int32))
+    return total((levels >= ends).astype(float), (0,)).astype(jnp.int32)
+
+
+def _of_source(column: jax.Array, source: jax.Array) -> jax.Array:
+    """Each jump's entry of a column with a row for each source."""
+    return column[0] if len(column) == 1 else column[:, 0][jnp.maximum(source, 0)]
+
+
+def _add_by_row(sums: jax.Array, amounts: jax.Array, row: jax.Array | None) -> jax.Array:
+    """Add each jump's amounts to its row of the sums, or to the only row."""
+    rows = np.arange(len(sums), dtype=np.int32).reshape(-1, *[1] * (sums.ndim - 1))
     for k in range(len(amounts)):
-        total = total + (amounts[k] if row is None else jnp.where(row[k] == rows, amounts[k], 0.0))
-    return total
+        sums = sums + (amounts[k] if row is None else jnp.where(row[k] == rows, amounts[k], 0.0))
+    return sums

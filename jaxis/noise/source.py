@@ -11,9 +11,7 @@ from jaxis.core.record import Record
 from jaxis.core.special import ratio
 from jaxis.noise.stream import Stream
 
-MOST_FREE_COLUMNS = (
-    256  # a longer vector is held as one column, so that a basis can span it with a few shapes
-)
+MOST_FREE_COLUMNS = 256  # a longer vector is held as one column, so that a basis can span it with a few shapes
 
 
 class Tilt(NamedTuple):

@@ -135,9 +135,7 @@ class Stream:
 
     def _keys(self, index: Any, chunk: Any, salt: int) -> tuple[jax.Array, jax.Array]:
         tags = 8 * self.source + salt + np.arange(2, dtype=_WORD)
-        return _coordinate_key(self.seed, tags[0], index, chunk), _coordinate_key(
-            self.seed, tags[1], index, chunk
-        )
+        return _coordinate_key(self.seed, tags[0], index, chunk), _coordinate_key(self.seed, tags[1], index, chunk)
 
     def _random_words(self, index: Any, salt: int = 0) -> jax.Array:
         paths = jnp.arange(self.n_paths, dtype=_WORD)

@@ -4,11 +4,12 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxis.core.checks import NON_NEGATIVE, POSITIVE, Number, as_flag, check_choice
 from jaxis.core.record import number
-from jaxis.core.special import positive_part
-from jaxis.core.tree import static
+from jaxis.core.special import positive_part, quotient
+from jaxis.core.tree import is_traced, static
 from jaxis.options.conditional import Conditional, Fan, Terms
 from jaxis.options.option import Scheduled, Struck
 
@@ -34,11 +35,7 @@ class Asian(Struck, Scheduled, Conditional):
     _is_single_asset: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        if (
-            hasattr(self.past_fixings, "__len__")
-            and getattr(self.past_fixings, "ndim", 1)
-            and not len(self.past_fixings)
-        ):
+        if not is_traced(self.past_fixings) and np.shape(self.past_fixings) == (0,):
             self._set("past_fixings", None)
         super().__post_init__()
 
@@ -67,10 +64,10 @@ class Asian(Struck, Scheduled, Conditional):
             average = (fixings.sum() + known.sum()) / count
         else:
             final = fixings[-1]  # logs of ratios keep more digits, and do not bring in the spot
-            average = final * jnp.exp((jnp.log(fixings / final).sum() + jnp.log(known / final).sum()) / count)
-        return positive_part(
-            self._sign * (path[-1, 0] - average if self.strike is None else average - self.strike)
-        )
+            average = final * jnp.exp(
+                (jnp.log(quotient(fixings, final)).sum() + jnp.log(quotient(known, final)).sum()) / count
+            )
+        return positive_part(self._sign * (path[-1, 0] - average if self.strike is None else average - self.strike))
 
     def _terms(self, fan: Fan) -> Terms:
         spot, (known, count) = fan.spot[0], self._known(fan.spot)
@@ -81,7 +78,7 @@ class Asian(Struck, Scheduled, Conditional):
                 known.sum() / count,
             )
         else:
-            mean_return = (returns[:n_fixings].sum() + jnp.log(known / spot).sum()) / count
+            mean_return = (returns[:n_fixings].sum() + jnp.log(quotient(known, spot)).sum()) / count
             kept = 1 if self.strike is not None else 2
             returns = jnp.stack([mean_return, returns[-1]][:kept])
             loadings = jnp.stack([loadings[:n_fixings].sum() / count, loadings[-1]][:kept])

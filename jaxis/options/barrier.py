@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxis.core.checks import NON_NEGATIVE, Domain, Number, check_choice, check_per_asset, show
 from jaxis.core.record import Condition, number
-from jaxis.core.special import normal_between, normal_tail, positive_part
+from jaxis.core.special import normal_between, normal_tail, positive_part, quotient
 from jaxis.core.tree import static
 from jaxis.options.conditional import (
     Average,
@@ -59,11 +59,7 @@ class Barrier(Struck, Scheduled, Conditional):
         check_choice("knock", self.knock, ("out", "in"))
         if self.lower is None and self.upper is None:
             raise ValueError("A barrier needs `lower`, `upper` or both.")
-        given = {
-            field.name: getattr(self, field.name)
-            for field in self._number_fields()
-            if field.name in _PER_ASSET
-        }
+        given = {field.name: getattr(self, field.name) for field in self._number_fields() if field.name in _PER_ASSET}
         vectors = {name: len(value) for name, value in given.items() if value.ndim}
         if len(set(vectors.values())) > 1:
             lengths = ", ".join(f"`{name}` has {length}" for name, length in vectors.items())
@@ -118,7 +114,7 @@ class Barrier(Struck, Scheduled, Conditional):
         for side, level in self._levels():
             is_real = (level > 0) & jnp.isfinite(level)
             distance = jnp.where(
-                is_real, jnp.log(jnp.where(is_real, level, 1.0) / fan.spot), -side * _OUT_OF_REACH
+                is_real, jnp.log(quotient(jnp.where(is_real, level, fan.spot), fan.spot)), -side * _OUT_OF_REACH
             )
             # Safe means `side * loading * z > side * (distance - returns)`.
             edges, is_floor = crossing(side * (distance - returns), side * loading), side * loading >= 0

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxis.core.checks import Number, show
 from jaxis.core.record import Condition, number
+from jaxis.core.special import quotient
 from jaxis.options.option import Scheduled
 
 
@@ -50,5 +51,5 @@ class Cliquet(Scheduled):
         return True
 
     def _payoff(self, path: jax.Array) -> jax.Array:
-        returns = jnp.clip(path[1:, 0] / path[:-1, 0] - 1, self.local_floor, self.local_cap)
+        returns = jnp.clip(quotient(path[1:, 0], path[:-1, 0]) - 1, self.local_floor, self.local_cap)
         return self.notional * jnp.clip(returns.sum(), self.global_floor, self.global_cap)

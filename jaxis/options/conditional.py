@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.core.special import normal_between, normal_tail, positive_part, ratio
+from jaxis.core.special import normal_between, normal_tail, positive_part, quotient, ratio
 from jaxis.options.option import Option
 
 _LARGEST_RETURN = 20.0  # beyond it, a factor is taken out of the payoff
@@ -76,11 +76,9 @@ class Terms(NamedTuple):
     def _root_of_one(self) -> jax.Array:
         (coefficient,), (log_return,), (loading,), far = *self[:3], farthest(self.returns)
         is_opposed = jnp.sign(coefficient) * jnp.sign(self.constant) < 0
-        level = jnp.where(is_opposed, -self.constant, 1.0) / jnp.where(is_opposed, coefficient, 1.0)
+        level = quotient(jnp.where(is_opposed, -self.constant, 1.0), jnp.where(is_opposed, coefficient, 1.0))
         root = crossing(jnp.sign(coefficient) * (jnp.log(level) - log_return), jnp.abs(loading))
-        return jnp.where(
-            is_opposed, jnp.clip(root, -far, far), jnp.where(coefficient + self.constant > 0, -far, far)
-        )
+        return jnp.where(is_opposed, jnp.clip(root, -far, far), jnp.where(coefficient + self.constant > 0, -far, far))
 
     def _newton_step(self, z: jax.Array, only_slope: bool = False) -> tuple[jax.Array, jax.Array]:
         """The log of the positive terms over the negative ones, nearly linear in `z`, and its step."""
@@ -122,9 +120,7 @@ class Terms(NamedTuple):
             )
 
         start = tuple(jnp.asarray(x, float) for x in (0.0, -far, far, jnp.inf, 0.0))
-        return lax.while_loop(
-            lambda state: (state[3] > tolerance) & (state[4] < _MOST_ROOT_STEPS), step, start
-        )[0]
+        return lax.while_loop(lambda state: (state[3] > tolerance) & (state[4] < _MOST_ROOT_STEPS), step, start)[0]
 
     def between(self, low: jax.Array, high: jax.Array | None = None) -> Average:
         """The mean of the sum times the indicator of `low < z < high`."""

@@ -1,8 +1,9 @@
 """Lookback options."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 
 from jaxis.core.checks import NON_NEGATIVE, Number
 from jaxis.core.record import number
@@ -33,6 +34,14 @@ class Lookback(Struck, Scheduled):
     @property
     def _needs_final_price(self) -> bool:
         return self.strike is None
+
+    def _on_one_side(self, spot: jax.Array, row: jax.Array) -> tuple[Self, jax.Array]:
+        """In the money, the strike only shifts the payoff. Out of it, the spot is never the extreme that pays."""
+        if self.strike is None:
+            return self, row
+        is_in_the_money = self._sign * (spot[0] - self.strike) > 0
+        strike = jnp.where(is_in_the_money, spot[0] * (1 - self._sign), self.strike)
+        return self._replace(strike=strike), jnp.where(is_in_the_money, row, spot)
 
     def _payoff(self, path: jax.Array) -> jax.Array:
         watched = self._sign * path[: self._n_fixings + 1, 0]

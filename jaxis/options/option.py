@@ -12,9 +12,7 @@ from jaxis.core.limits import MAX_DATES
 from jaxis.core.record import Condition, Record, number
 from jaxis.core.tree import is_traced, static
 
-_DATE = Domain(
-    "after 0 and finite (today's price is the spot; past ones are `past_fixings`)", low=0.0, open_low=True
-)
+_DATE = Domain("after 0 and finite (today's price is the spot; past ones are `past_fixings`)", low=0.0, open_low=True)
 _SAME_DATE = 1e-6  # relative
 
 
@@ -61,6 +59,10 @@ class Option(Record, abc.ABC):
                 "Use `Basket`, `BestOf`, `WorstOf` or `Payoff`."
             )
         return self
+
+    def _on_one_side(self, spot: jax.Array, row: jax.Array) -> tuple[Self, jax.Array]:
+        """An option and a row 0 with the slopes of this one near `spot`, but no kink in the spot alone."""
+        return self, row
 
     def _stretched(self, factor: jax.Array) -> Self:
         """With every date multiplied by `factor`."""
@@ -112,9 +114,7 @@ class Scheduled(Option):
         yield from super()._conditions()
         if self.times is None:
             return
-        yield Condition(
-            self.times[1:] > self.times[:-1], lambda: f"`times` must increase, got {show(self.times)}."
-        )
+        yield Condition(self.times[1:] > self.times[:-1], lambda: f"`times` must increase, got {show(self.times)}.")
         yield Condition(
             self.times[-1] <= self.maturity * (1 + _SAME_DATE),
             lambda: f"`times` must end by `maturity`, {show(self.maturity)}, got {show(self.times)}.",

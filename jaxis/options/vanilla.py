@@ -52,9 +52,7 @@ class Digital(Struck, Conditional):
 
     def _payoff(self, path: jax.Array) -> jax.Array:
         final = path[-1, 0]
-        return jnp.where(
-            self._sign * (final - self.strike) > 0, self.cash if self.pays == "cash" else final, 0.0
-        )
+        return jnp.where(self._sign * (final - self.strike) > 0, self.cash if self.pays == "cash" else final, 0.0)
 
     def _terms(self, fan: Fan) -> Terms:
         return final_terms(fan, 1.0, self.strike, self._sign)

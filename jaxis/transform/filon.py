@@ -16,10 +16,7 @@ _TO_SERIES = _WEIGHTS[:, None] * legendre.legvander(_NODES, _ORDER - 1) * (_DEGR
 _TO_FINE = _TO_SERIES @ legendre.legvander(np.linspace(_NODES[0], _NODES[-1], 128), _ORDER - 1).T
 # Integration by parts: entry (n, end, m) is the m-th derivative of P_n at that end, times (i / _SLOW)^m.
 _BY_PARTS = np.stack(
-    [
-        legendre.legval([-1.0, 1.0], legendre.legder(np.eye(_ORDER), m)) * (1j / _SLOW) ** m
-        for m in range(_ORDER)
-    ],
+    [legendre.legval([-1.0, 1.0], legendre.legder(np.eye(_ORDER), m)) * (1j / _SLOW) ** m for m in range(_ORDER)],
     axis=-1,
 )
 

@@ -142,9 +142,7 @@ def _survey(transform: Transform, model: Model, maturity: jax.Array) -> _Survey:
     return lax.while_loop(lambda state: jnp.any(state[0] > 0), refine, (ones, _Survey(ones, zeros, zeros)))[1]
 
 
-def _last_octave(
-    transform: Transform, model: Model, maturity: jax.Array, k: jax.Array, counts: jax.Array
-) -> Any:
+def _last_octave(transform: Transform, model: Model, maturity: jax.Array, k: jax.Array, counts: jax.Array) -> Any:
     """The first octave from which the integrand is only a fast wave; past the end if there is none.
 
     Stopping there matters if X has an atom: `M` then never decays, and derivatives would gather rounding.
@@ -169,9 +167,7 @@ def invert(transform: Transform, model: Model, maturity: jax.Array, k: jax.Array
         pieces = _Pieces.of(counts, chunk)
         z = pieces.points(transform.line)
         moments, rotation = _unwind(model._log_mgf(z, maturity))
-        parts = filon.integrate(
-            moments / transform.poles(z), rotation - k * pieces.radius, pieces.octave == last
-        )
+        parts = filon.integrate(moments / transform.poles(z), rotation - k * pieces.radius, pieces.octave == last)
         parts = pieces.radius * (parts * filon.wave(-k * pieces.centre)).real
         return jnp.sum(jnp.where(pieces.is_used & (pieces.octave <= last), parts, 0.0))
 
@@ -180,7 +176,5 @@ def invert(transform: Transform, model: Model, maturity: jax.Array, k: jax.Array
     left_at_top = jnp.where(last < len(survey.counts), 0.0, jnp.exp(survey.heights[-1]))
     beyond = left_at_top * top / jnp.abs(transform.poles(1j * top))
     scale = jnp.exp((transform.power - transform.line) * k) / jnp.pi
-    error = lax.stop_gradient(scale) * (
-        jnp.sum(survey.errors) + beyond + 8 * jnp.finfo(jnp.result_type(float)).eps
-    )
+    error = lax.stop_gradient(scale) * (jnp.sum(survey.errors) + beyond + 8 * jnp.finfo(jnp.result_type(float)).eps)
     return Inverse(scale * integral, error, left_at_top > 1e-6)

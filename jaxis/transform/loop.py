@@ -22,9 +22,7 @@ def summed(term: Term) -> Callable[[jax.Array, Any, list[jax.Array]], jax.Array]
         term_once = jax.jit(term)  # so that the shape costs no second trace
         shape = term_once.eval_shape(count, fixed, scalars)
         start = jnp.zeros(shape.shape, shape.dtype)
-        return lax.fori_loop(
-            jnp.zeros_like(count), count, lambda i, s: s + term_once(i, fixed, scalars), start
-        )
+        return lax.fori_loop(jnp.zeros_like(count), count, lambda i, s: s + term_once(i, fixed, scalars), start)
 
     def total_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
         moves = {at: move for at, move in enumerate(tangents[2]) if not isinstance(move, SymbolicZero)}

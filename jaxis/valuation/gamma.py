@@ -26,9 +26,7 @@ def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) ->
             returns = fan.returns + path_shift + persistence * shift - total
             return (
                 discount
-                * option._average(
-                    fan._replace(spot=spot * jnp.exp(total), returns=returns, is_second_order=True)
-                ).value
+                * option._average(fan._replace(spot=spot * jnp.exp(total), returns=returns, is_second_order=True)).value
             )
 
         return jax.grad(value)(jnp.zeros_like(spot))
@@ -44,28 +42,23 @@ def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) ->
     return first, jax.vmap(column)(jnp.eye(len(spot))) + scores[:, None] * first
 
 
-def _plain(
-    valuation: Valuation, steps: GaussianSteps, normals: jax.Array, coins: Any
-) -> tuple[jax.Array, jax.Array]:
+def _plain(valuation: Valuation, steps: GaussianSteps, normals: jax.Array, coins: Any) -> tuple[jax.Array, jax.Array]:
     option, spot, persistence = valuation.contract, valuation.model._spots, steps._persistence()
     prices = spot * jnp.exp(steps._returns(spot, normals))
     scores = spot_scores(steps, normals)
 
     def value(row: jax.Array, shift: Any = 0.0) -> jax.Array:
+        smooth, row = option._on_one_side(spot, row)
         path = with_spot(row * jnp.exp(shift), prices * jnp.exp(persistence * shift))
-        return option._present_value(path, valuation.model.rate)
+        return smooth._present_value(path, valuation.model.rate)
 
     def slopes(row: jax.Array) -> jax.Array:
         if not valuation.scored:
             return jax.grad(value, argnums=1)(row, jnp.zeros_like(spot))
-        return value(row) * scores + (
-            spot_slope(value, row, steps, coins[0]) if valuation.nudges_spot else 0.0
-        )
+        return value(row) * scores + (spot_slope(value, row, steps, coins[0]) if valuation.nudges_spot else 0.0)
 
     first = slopes(spot)
-    second = first[:, None] * scores + (
-        spot_slope(slopes, spot, steps, coins[1]) if valuation.nudges_spot else 0.0
-    )
+    second = first[:, None] * scores + (spot_slope(slopes, spot, steps, coins[1]) if valuation.nudges_spot else 0.0)
     if valuation.scored:
         # The scores are linear in the normals, and themselves move with the spot.
         roots = jax.vmap(lambda unit: spot_scores(steps, unit[None]))(jnp.eye(len(spot)))
@@ -79,9 +72,7 @@ def gamma(valuation: Valuation, draws: tuple[Any, ...]) -> jax.Array:
     model: Any = valuation.model
     (normals, *others), dates = valuation.model_draws(draws), valuation.contract._dates()
     # These formulas need steps that do not depend on the spot. If a user's do, NaN refuses gamma.
-    steps = (model if model._is_standard else model._replace(spot=model.spot * jnp.nan))._steps(
-        dates, *others
-    )
+    steps = (model if model._is_standard else model._replace(spot=model.spot * jnp.nan))._steps(dates, *others)
     if valuation.conditions:
         first, second = _averaged(valuation, steps, normals)
     else:

@@ -37,15 +37,14 @@ class Valuation(Problem, Record):
     model: Model
     option: Option
     conditions: bool = static(False)
+    relies_on_smoothing: bool = static(False)  # a step of the payoff moves, and conditioning must hide it
     scored: bool = static(False)
     nudges_spot: bool = static(False)  # the last source then gives the signs for `spot_slope`
 
     @classmethod
     def of(cls, model: Model, option: Option, **fields: Any) -> Self:
         check_type("model", model, Model, "a model, such as `jaxis.Merton(...)`")
-        check_type(
-            "option", option, Option, "an option, such as `jaxis.European(...)`; wrap a function in `Payoff`"
-        )
+        check_type("option", option, Option, "an option, such as `jaxis.European(...)`; wrap a function in `Payoff`")
         option = option._for_assets(model.n_assets)
         model = model._for_option(option.maturity, option._n_dates)
         if (size := option._n_dates * model._numbers_a_date()) > MAX_NUMBERS_A_PATH:
@@ -112,8 +111,9 @@ class Valuation(Problem, Record):
         """Prices over their forwards: at the last date, and on average."""
         if not self.model._is_standard:
             return None
+        size = lax.stop_gradient(self.model._spots)
         forwards = self.model._spots * jnp.exp(self.model._carry * self.contract._dates()[:, None])
-        excess = prices * (1 / forwards) - 1
+        excess = prices / size * (1 / (forwards / size)) - 1
         return jnp.stack([excess[-1].mean(), excess.mean()])
 
     def _averaged(self, normals: jax.Array, *others: Any) -> Outcome:
@@ -121,7 +121,7 @@ class Valuation(Problem, Record):
         option, spot = self.contract, model._spots
         fan, _, drawn = split(model._steps(option._dates(), *others), spot, normals, option)
         average, discount = option._average(fan), jnp.exp(-model.rate * option.maturity)
-        is_smoothed = option._is_continuous or jnp.any(fan.loading[-1] != 0) | self.is_certain()
+        is_smoothed = not self.relies_on_smoothing or jnp.any(fan.loading[-1] != 0) | self.is_certain()
         return Outcome(
             value=discount * average.value,
             log_scale=average.log_scale,
@@ -164,20 +164,31 @@ class Valuation(Problem, Record):
                 f"There is no derivative in `{names[0]}` for an option with `times`. "
                 "Use `n_steps`, or the theta of `jaxis.greeks`, which moves all dates together."
             )
-        if self.option._is_continuous or (self.conditions and self.model.n_assets == 1):
+        names = moves(*self.option._step_fields)
+        if self.option._is_continuous or not (names or self._moves_paths(moving)):
             return self
-        if names := moves(*self.option._step_fields):
+        if self._is_smoothed():
+            return self._replace(relies_on_smoothing=True)
+        if names:
             raise NotImplementedError(self._refusal(names[0]))
-        if not self._moves_paths(moving):
-            return self
         if not isinstance(self.model, GaussianModel):
             raise NotImplementedError(
                 f"Autodiff would miss the jumps of this payoff, and `{type(self.model).__name__}` declares no density. "
                 "Subclass `jaxis.GaussianModel`, or pass `continuous=True` to a `Payoff` that is."
             )
-        return self._replace(
-            conditions=False, scored=True, nudges_spot=self.option._reads_spot and moving.model.spot
-        )
+        return self._replace(conditions=False, scored=True, nudges_spot=self.option._reads_spot and moving.model.spot)
+
+    def _is_smoothed(self) -> bool:
+        """Whether conditioning surely moves every price that a step of the payoff depends on.
+
+        With several assets it may not, and under mean reversion it barely moves the early dates.
+        """
+        option: Any = self.option
+        return self.conditions and self.model.n_assets == 1 and (self.model._is_standard or not option._has_kinks)
+
+    @property
+    def has_steady_rates(self) -> bool:
+        return self.model._is_standard
 
     def _moves_paths(self, moving: Self) -> bool:
         return any(jax.tree.leaves(moving.model)) or moving.option.maturity
@@ -186,9 +197,12 @@ class Valuation(Problem, Record):
         if name in ("params", "_closure"):
             what = "`params`" if name == "params" else "what `fn` closes over"
             return f"Autodiff in {what} would miss the jumps of `fn`. If it has none, pass `continuous=True`."
-        remedy = 'method="auto"` on one asset, or `' if isinstance(self.option, Conditional) else ""
-        return f"The payoff jumps as `{name}` moves, which autodiff would miss. Use `{remedy}price` twice on one key, for a finite difference."
+        remedy = 'Use `method="auto"` on one asset, or take' if isinstance(self.option, Conditional) else "Take"
+        return f"The payoff jumps as `{name}` moves, which autodiff would miss. {remedy} a finite difference."
 
     def undefined_leaves(self) -> Self:
         flags = super().undefined_leaves()
-        return flags._replace(model=flags.model._replace(**dict(self.model._undefined_fields())))
+        return flags._replace(
+            model=flags.model._replace(**dict(self.model._undefined_fields())),
+            option=flags.option._replace(maturity=self.option.maturity == 0),
+        )
