@@ -10,7 +10,7 @@ import numpy as np
 from jaxis.core.checks import Number
 from jaxis.core.display import html_table, text_table, with_error
 from jaxis.core.record import number
-from jaxis.core.special import ratio
+from jaxis.core.special import quotient, ratio
 from jaxis.core.tree import Tree, static
 from jaxis.engine import driver
 from jaxis.engine.estimate import Estimate, Measurement, Status, status_names
@@ -118,7 +118,7 @@ class _GreeksProblem(Valuation, SensitivityProblem):
             return measured(slopes[name], errors[name], unit, factor)
 
         def per_spot_squared(x: jax.Array) -> jax.Array:
-            return (x / spot).T / spot
+            return quotient((x / spot).T, spot)
 
         fields, slopes, errors = (_by_name(tree.model) for tree in (self, result.gradient, result.gradient_errors))
         shape = 2 * spot.shape
@@ -166,4 +166,4 @@ def greeks(key: jax.Array, model: Model, option: Option, **settings: Unpack[Sett
         >>> f"{result['delta'].value:.4f} {result['gamma'].value:.4f}"
         '0.6368 0.0188'
     """
-    return driver.sensitivities(key, _GreeksProblem.of(model, option), settings)
+    return driver.estimate(key, _GreeksProblem.of(model, option), settings)

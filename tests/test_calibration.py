@@ -128,9 +128,7 @@ def test_heston_by_monte_carlo_picks_its_own_time_step():
     truth, strikes = jaxis.Heston(spot=100, rate=0.05, **HESTON), (90, 110)
     prices = quotes(truth, [replace(CALL, strike=k, maturity=0.5) for k in strikes])
     options = [jaxis.Asian(strike=k, maturity=0.5, n_steps=1) for k in strikes]
-    fit = jaxis.calibrate(
-        replace(truth, variance=0.1), options, prices, free="variance", n_paths=2**14, method=CRUDE
-    )
+    fit = jaxis.calibrate(replace(truth, variance=0.1), options, prices, free="variance", n_paths=2**14, method=CRUDE)
     slope = 30  # of either price in the variance, at least
     assert fit.ok and abs(fit.model.variance - 0.04) < 4 * fit.stderr.max() / slope < 0.02
 
@@ -171,6 +169,4 @@ def test_every_point_is_a_valid_model():
 )
 def test_bad_input(changes, error, message):
     with pytest.raises(error, match=message):
-        jaxis.calibrate(
-            **{"model": FLAT, "options": CALLS, "prices": CALL_PRICES, "free": ["sigma"]} | changes
-        )
+        jaxis.calibrate(**{"model": FLAT, "options": CALLS, "prices": CALL_PRICES, "free": ["sigma"]} | changes)

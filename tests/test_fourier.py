@@ -108,9 +108,7 @@ def test_heston_agrees_with_quantlib(x64, fields):
     engine = ql.AnalyticHestonEngine(ql.HestonModel(process), 1e-12, 10**7)
     for days in 7, 365, 3650:
         for strike in strikes:
-            option = ql.VanillaOption(
-                ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(today + days)
-            )
+            option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(today + days))
             option.setPricingEngine(engine)
             found = jaxis.fourier_price(model, jaxis.European(strike=strike, maturity=days / 365))
             assert found == pytest.approx(option.NPV(), abs=1e-7)
@@ -134,16 +132,12 @@ def test_bns_agrees_with_adaptive_quadrature(x64, fields):
         drift = -fields[2] * maturity * fields[3] * fields[4] / (1 - fields[3] * fields[4])
 
         def lewis(u, part, maturity=maturity, drift=drift):
-            return part(np.exp(bns_log_moment(0.5 + 1j * u, maturity, *fields) - 1j * u * drift)) / (
-                u**2 + 0.25
-            )
+            return part(np.exp(bns_log_moment(0.5 + 1j * u, maturity, *fields) - 1j * u * drift)) / (u**2 + 0.25)
 
         for strike in 85, 110:
             wave = np.log(strike / 100) - drift
             total = sum(
-                integrate.quad(
-                    lewis, *limits, args=(part,), weight=weight, wvar=wave, epsabs=1e-11, limit=200
-                )[0]
+                integrate.quad(lewis, *limits, args=(part,), weight=weight, wvar=wave, epsabs=1e-11, limit=200)[0]
                 for part, weight in ((np.real, "cos"), (np.imag, "sin"))
                 for limits in ((0, 50), (50, np.inf))
             )
@@ -202,9 +196,7 @@ def test_a_bad_traced_value_is_nan(x64):
 def test_new_values_do_not_recompile(x64):
     jaxis.fourier_price(MERTON, CALL)
     before = jaxis.fourier.signed_price._cache_size()
-    jaxis.fourier_price(
-        replace(MERTON, sigma=1), jaxis.European(strike=np.float32(3), maturity=2, kind="put")
-    )
+    jaxis.fourier_price(replace(MERTON, sigma=1), jaxis.European(strike=np.float32(3), maturity=2, kind="put"))
     assert jaxis.fourier.signed_price._cache_size() == before
 
 

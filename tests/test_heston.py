@@ -61,9 +61,7 @@ def quantlib_price(option=CALL, days=365, **changes):
     engine = ql.AnalyticHestonEngine(ql.HestonModel(process), 1e-12, 1_000_000)
 
     def call(strike):
-        priced = ql.VanillaOption(
-            ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(today + days)
-        )
+        priced = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(today + days))
         priced.setPricingEngine(engine)
         return priced.NPV()
 
@@ -255,7 +253,9 @@ def test_greeks_when_the_feller_condition_fails(option):
 def test_greeks_are_finite_at_the_edges(option):
     for changes in EDGES:
         greeks = jaxis.greeks(KEY, heston(**changes), option)
-        assert all(np.isfinite(entry.value) for entry in greeks.values()), (changes, greeks)
+        refused = {name for name, is_refused in heston(**changes)._undefined_fields() if is_refused}
+        refused |= {"vega"} if "variance" in refused else set()
+        assert {name for name, entry in greeks.items() if not np.isfinite(entry.value)} == refused, changes
 
 
 @pytest.mark.slow

@@ -31,20 +31,14 @@ def test_round_trip_out_to_the_far_wings(is_double, tolerance, strike):
 
 
 def test_tiny_price_at_the_money(x64):
-    assert jaxis.implied_vol(1e-30, CALL, spot=100, rate=0) == pytest.approx(
-        1e-32 * np.sqrt(2 * np.pi), abs=1e-44
-    )
+    assert jaxis.implied_vol(1e-30, CALL, spot=100, rate=0) == pytest.approx(1e-32 * np.sqrt(2 * np.pi), abs=1e-44)
 
 
 @pytest.mark.parametrize("kind", ["call", "put"])
 def test_traced_strikes_in_float32(kind):
     strikes = np.array([70.0, 100, 130])
-    implied = jax.vmap(
-        lambda p, k: jaxis.implied_vol(p, jaxis.European(strike=k, maturity=2, kind=kind), **MARKET)
-    )
-    np.testing.assert_allclose(
-        implied(black_scholes(0.3, strikes, 2, kind, **MARKET), strikes), 0.3, rtol=1e-5
-    )
+    implied = jax.vmap(lambda p, k: jaxis.implied_vol(p, jaxis.European(strike=k, maturity=2, kind=kind), **MARKET))
+    np.testing.assert_allclose(implied(black_scholes(0.3, strikes, 2, kind, **MARKET), strikes), 0.3, rtol=1e-5)
 
 
 def test_derivatives_are_those_of_the_inverse(x64):
@@ -60,9 +54,7 @@ def test_derivatives_are_those_of_the_inverse(x64):
             return black_scholes(*x[:3], "call", *x[3:])
 
         vega, *others = ((price(at + h) - price(at - h)) / 2e-5 for h in 1e-5 * np.eye(6))
-        np.testing.assert_allclose(
-            slopes(price(at), *at[1:]), np.array([1, *-np.array(others)]) / vega, rtol=1e-7
-        )
+        np.testing.assert_allclose(slopes(price(at), *at[1:]), np.array([1, *-np.array(others)]) / vega, rtol=1e-7)
         spread = 0.3 * np.sqrt(2)
         d = np.log(100 / strike) / spread + spread / 2
         vega = 100 * np.exp(-0.1) * stats.norm.pdf(d) * np.sqrt(2)

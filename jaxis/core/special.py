@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
 
+from jaxis.core.reductions import unfused
+
 # A least-squares rational fit of z / (2u - 1) in w = -log(4u(1 - u)), good to 1.2e-7 out to 6.3 sigma.
 # `lax.erf_inv` takes longer, and its argument cannot tell tails below 6e-8 apart.
 _NUMERATOR = (2.91861756e-05, 0.000998998575, 0.0118788839, 0.0898692826, 0.452557551, 1.25331427)
@@ -64,7 +66,7 @@ def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
 def quotient(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     """Division whose gradient never squares the denominator, which may be as large as 1e25."""
     size = lax.stop_gradient(denominator)
-    return (numerator / size) / (denominator / size)
+    return unfused(numerator / size) / unfused(denominator / size)  # or XLA would multiply the sizes out
 
 
 def safe_sqrt(x: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Derivatives of an expectation: a pass of their own, and the rule that hands them to JAX."""
+"""The rule that hands the derivatives of an expectation to JAX."""
 
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -7,47 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 
 from jaxis.engine.estimate import Estimate
-from jaxis.engine.estimator import ChunkTally, empty_lanes, gradient_tally
 from jaxis.engine.problem import Problem
-from jaxis.engine.run import Run, begin
 from jaxis.engine.settings import Job
-
-
-class Slopes:
-    """The derivatives in the leaves where `moving` is True, as one flat vector."""
-
-    def __init__(self, problem: Problem, moving: Any) -> None:
-        self.problem = problem.for_derivatives(moving)
-        self._flags = jax.tree.leaves(moving)
-        self._point, self._unravel = ravel_pytree(self.select(jax.tree.leaves(self.problem)))
-
-    def select(self, leaves: list[Any]) -> list[Any]:
-        return [leaf for leaf, is_moving in zip(leaves, self._flags, strict=True) if is_moving]
-
-    def _fill(self, flat: jax.Array, others: Any) -> Any:
-        values, (leaves, structure) = iter(self._unravel(flat)), jax.tree.flatten(others)
-        return jax.tree.unflatten(
-            structure, [next(values) if f else x for f, x in zip(self._flags, leaves, strict=True)]
-        )
-
-    def tally(self, job: Job, run: Run) -> ChunkTally:
-        return gradient_tally(lambda flat: self._fill(flat, self.problem), self._point, run.proposal, job.schedule)
-
-    def lanes(self, job: Job, n_extras: int = 0) -> Any:
-        return empty_lanes(job.schedule, 1 + n_extras + self._point.size)
-
-    def split(self, means: jax.Array) -> Any:
-        """The gradient at the end of `means`, shaped as the problem, with NaN where there is none."""
-        gradient = self._fill(means[len(means) - self._point.size :], jax.tree.map(jnp.zeros_like, self.problem))
-
-        def mask(slope: jax.Array, is_undefined: Any) -> jax.Array:
-            is_float = jnp.issubdtype(slope.dtype, jnp.floating)
-            return jnp.where(is_undefined | ~self.problem.is_valid(), jnp.nan, slope) if is_float else slope
-
-        return jax.tree.map(mask, gradient, self.problem.undefined_leaves())
+from jaxis.engine.slopes import Slopes
 
 
 def final(fn: Callable[..., Any], refusal: str) -> Callable[..., Any]:
@@ -72,7 +36,7 @@ def _zero_tangent(leaf: jax.Array) -> Any:
 
 def differentiable(
     estimate: Callable[[Problem, Job], Estimate],
-    means_of: Callable[[Problem, Job, Run, ChunkTally], jax.Array],
+    means_of: Callable[[Problem, Job, Slopes], jax.Array],
 ) -> Callable[[Problem, Job], Estimate]:
     """`estimate`, with a rule that serves forward and reverse mode alike.
 
@@ -89,13 +53,11 @@ def differentiable(
             return result, tangent
 
         def gradient(problem: Problem, job: Job, result: Estimate) -> list[jax.Array]:
-            slopes = Slopes(problem, moving)
+            slopes, rewritten = Slopes.of(moving), problem.for_derivatives(moving)
             sweeps = jnp.round(result.n_paths / job.schedule.sweep).astype(jnp.int32)
-            is_same = slopes.problem.is_conditioned == problem.is_conditioned
+            is_same = rewritten.is_conditioned == problem.is_conditioned
             job = job._replace(proposal=result.proposal if is_same else job.proposal).fixed_at(sweeps)
-            run = begin(slopes.problem, job)._replace(lanes=slopes.lanes(job))
-            means = means_of(slopes.problem, job, run, slopes.tally(job, run))
-            return slopes.select(jax.tree.leaves(slopes.split(means)))
+            return slopes.take(slopes.gradient(rewritten, means_of(rewritten, job, slopes)))
 
         refusal = "Autodiff of a derivative would miss terms. For gamma, use `jaxis.greeks`."
         slopes = final(gradient, refusal)(problem, job, result)

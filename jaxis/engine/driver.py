@@ -10,13 +10,13 @@ from jax import lax
 
 from jaxis.core.tree import is_traced
 from jaxis.engine import run as stages
-from jaxis.engine.derivatives import Slopes, differentiable, final
-from jaxis.engine.estimate import Estimate, warn_if_unreliable
-from jaxis.engine.estimator import ChunkTally
+from jaxis.engine.derivatives import differentiable, final
+from jaxis.engine.estimate import warn_if_unreliable
 from jaxis.engine.problem import Problem, Sensitivities, SensitivityProblem
 from jaxis.engine.progress import Bar, follow
 from jaxis.engine.run import Run
 from jaxis.engine.settings import Job, prepare
+from jaxis.engine.slopes import Slopes
 from jaxis.engine.tuning import Tuning
 
 _UPDATES_UNDER_JIT = 64
@@ -43,15 +43,15 @@ def _news(job: Job, run: Run) -> tuple[jax.Array, ...]:
     return run.sweeps, run.leg[1], summary.total.means[0], summary.stderr, run.is_finished
 
 
-def _complete(problem: Problem, job: Job, run: Run, tally_chunk: ChunkTally | None = None) -> Run:
+def _complete(problem: Problem, job: Job, run: Run, slopes: Slopes | None) -> Run:
     """Advance to the end, within the compiled program."""
     if not job.progress and not job.schedule.has_tolerance:
-        return stages.advance(problem, job, run, job.goal.cap, tally_chunk)
+        return stages.advance(problem, job, run, job.goal.cap, slopes)
     bar = Bar(job.schedule)
 
     def step(run: Run) -> Run:
         stretch = job.schedule.depth * (1 + run.leg[1] // _UPDATES_UNDER_JIT) if job.progress else job.goal.cap
-        run = stages.advance(problem, job, run, stretch, tally_chunk)
+        run = stages.advance(problem, job, run, stretch, slopes)
         if job.progress:
             jax.debug.callback(bar.update, *_news(job, run))
         return run
@@ -59,29 +59,61 @@ def _complete(problem: Problem, job: Job, run: Run, tally_chunk: ChunkTally | No
     return lax.while_loop(lambda run: ~run.is_finished, step, run)
 
 
-def _whole_run(problem: Problem, job: Job) -> Estimate:
-    return stages.finish(problem, job, _complete(problem, job, stages.begin(problem, job)))
+def _as_run(problem: Problem) -> tuple[Problem, Slopes | None, int]:
+    """What is sampled, what it is differentiated in, and the number of means."""
+    if not isinstance(problem, SensitivityProblem):
+        return problem, None, 1
+    slopes = Slopes.of(problem.moving_leaves())
+    return problem.for_derivatives(problem.moving_leaves()), slopes, 1 + problem.n_extras + slopes.size(problem)
 
 
-def _means(problem: Problem, job: Job, run: Run, tally_chunk: ChunkTally) -> jax.Array:
-    return stages.summary(_complete(problem, job, run, tally_chunk), job).total.means
+def _begin(problem: Problem, job: Job) -> Run:
+    problem, _, n_means = _as_run(problem)
+    return stages.begin(problem, job, n_means)
 
 
 def _stretch(problem: Problem, job: Job, run: Run, sweeps: jax.Array) -> tuple[Run, Any]:
-    run = stages.advance(problem, job, run, sweeps)
+    problem, slopes, _ = _as_run(problem)
+    run = stages.advance(problem, job, run, sweeps, slopes)
     return run, job.schedule.machine.gather(_news(job, run))
 
 
-_estimate = differentiable(_whole_run, _means)
+def _finish(problem: Any, job: Job, run: Run) -> Any:
+    sampled, slopes, _ = _as_run(problem)
+    result = stages.finish(sampled, job, run)
+    if slopes is not None:
+        summary, extras = stages.summary(run, job), slice(1, 1 + problem.n_extras)
+        means, errors = summary.total.means, summary.scatter
+        gradients = slopes.gradient(sampled, means), slopes.gradient(sampled, errors)
+        result = problem.report(
+            Sensitivities(result, *gradients, means[extras], errors[extras], summary.rounding_error)
+        )
+    return job.schedule.machine.gather(result)
 
 
-def estimate(key: Any, problem: Problem, settings: Mapping[str, Any]) -> Estimate:
+def _whole_run(problem: Problem, job: Job) -> Any:
+    sampled, slopes, _ = _as_run(problem)
+    return _finish(problem, job, _complete(sampled, job, _begin(problem, job), slopes))
+
+
+def _gradient_means(problem: Problem, job: Job, slopes: Slopes) -> jax.Array:
+    run = _complete(problem, job, stages.begin(problem, job, 1 + slopes.size(problem)), slopes)
+    return stages.summary(run, job).total.means
+
+
+_estimate = differentiable(_whole_run, _gradient_means)
+_sensitivities = final(_whole_run, "`greeks` cannot be differentiated again. Use `jax.grad` of `price`.")
+_tune = final(stages.tune, "The first stage has no derivative. Wrap its inputs in `jax.lax.stop_gradient`.")
+
+
+def estimate(key: Any, problem: Problem, settings: Mapping[str, Any]) -> Any:
+    """An `Estimate`, or a `SensitivityProblem`'s own report."""
     problem, job = prepare(key, problem, settings)
     if job.progress and not _is_staged(problem, job):
-        run = follow(job, _call(stages.begin, problem, job), functools.partial(_call, _stretch, problem, job))
-        result = _call(stages.finish, problem, job, run)
+        run = follow(job, _call(_begin, problem, job), functools.partial(_call, _stretch, problem, job))
+        result = _call(_finish, problem, job, run)
     else:
-        result = _call(_estimate, problem, job)
+        result = _call(_sensitivities if isinstance(problem, SensitivityProblem) else _estimate, problem, job)
     warn_if_unreliable(result.status, _CALLER)
     return result
 
@@ -90,59 +122,3 @@ def tune(key: Any, problem: Problem, settings: Mapping[str, Any]) -> Tuning:
     if settings.get("proposal") is not None:
         raise TypeError("`proposal` skips the first stage, so it cannot be given when that stage alone is run.")
     return _call(_tune, *prepare(key, problem, settings))
-
-
-_tune = final(stages.tune, "The first stage has no derivative. Wrap its inputs in `jax.lax.stop_gradient`.")
-
-
-def _slopes(problem: SensitivityProblem) -> Slopes:
-    return Slopes(problem, problem.moving_leaves())
-
-
-def _begin_sensitivities(problem: SensitivityProblem, job: Job) -> Run:
-    slopes = _slopes(problem)
-    return stages.begin(slopes.problem, job)._replace(lanes=slopes.lanes(job, problem.n_extras))
-
-
-def _sensitivity_stretch(problem: SensitivityProblem, job: Job, run: Run, sweeps: jax.Array) -> tuple[Run, Any]:
-    slopes = _slopes(problem)
-    run = stages.advance(slopes.problem, job, run, sweeps, slopes.tally(job, run))
-    return run, job.schedule.machine.gather(_news(job, run))
-
-
-def _finish_sensitivities(problem: SensitivityProblem, job: Job, run: Run) -> Any:
-    slopes, summary, extras = _slopes(problem), stages.summary(run, job), slice(1, 1 + problem.n_extras)
-    result = Sensitivities(
-        estimate=stages.finish(slopes.problem, job, run),
-        gradient=slopes.split(summary.total.means),
-        gradient_errors=slopes.split(summary.scatter),
-        extras=summary.total.means[extras],
-        extra_errors=summary.scatter[extras],
-        rounding_error=summary.rounding_error,
-    )
-    return job.schedule.machine.gather(problem.report(result))
-
-
-def _whole_sensitivities(problem: SensitivityProblem, job: Job) -> Any:
-    slopes, run = _slopes(problem), _begin_sensitivities(problem, job)
-    return _finish_sensitivities(problem, job, _complete(slopes.problem, job, run, slopes.tally(job, run)))
-
-
-_sensitivities = final(
-    _whole_sensitivities,
-    "`greeks` cannot be differentiated again. Use `jax.grad` of `price` for first derivatives.",
-)
-
-
-def sensitivities(key: Any, problem: SensitivityProblem, settings: Mapping[str, Any]) -> Any:
-    """The problem's own `report` of its value, derivatives and extras, all from one set of paths."""
-    problem, job = prepare(key, problem, settings)
-    if job.progress and not _is_staged(problem, job):
-        step = functools.partial(_call, _sensitivity_stretch, problem, job)
-        result = _call(
-            _finish_sensitivities, problem, job, follow(job, _call(_begin_sensitivities, problem, job), step)
-        )
-    else:
-        result = _call(_sensitivities, problem, job)
-    warn_if_unreliable(result.status, _CALLER)
-    return result

@@ -1,11 +1,12 @@
 """The second stage: weighted paths, folded into tallies a sweep at a time."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
 from jaxis.engine.chunk import Sampler, Tilts, log_weight, slot_shares
 from jaxis.engine.controls import control_variates
@@ -13,6 +14,7 @@ from jaxis.engine.machine import in_blocks
 from jaxis.engine.problem import Problem
 from jaxis.engine.proposal import Proposal, components
 from jaxis.engine.schedule import N_REPLICATES, Schedule
+from jaxis.engine.slopes import Slopes
 from jaxis.engine.tally import Tally, mean, merge, pool, tally_paths
 from jaxis.noise.source import Draw, Source
 
@@ -83,64 +85,77 @@ def _weigh(
     return value / scale, (tally, scale, is_right)
 
 
-def value_tally(problem: Problem, proposal: Proposal, schedule: Schedule) -> ChunkTally:
+def _value_tally(problem: Problem, proposal: Proposal, schedule: Schedule) -> ChunkTally:
     noise = problem.noise()
     tilts = components(proposal, noise)
     return lambda *address: _weigh(problem, noise, tilts, proposal, schedule, address)[1][0]  # type: ignore[arg-type]
 
 
-def gradient_tally(
-    problem_at: Callable[[jax.Array], Problem], point: jax.Array, proposal: Proposal, schedule: Schedule
-) -> ChunkTally:
+def _gradient_tally(problem: Problem, proposal: Proposal, schedule: Schedule, slopes: Slopes) -> ChunkTally:
     """Each chunk is differentiated by itself, so memory does not grow with the paths.
 
     The tilts are held fixed, which the true value does not depend on. The gradient ends the means.
     """
-    noise, may_pool = problem_at(point).noise(), problem_at(point).has_steady_rates
-    tilts = components(proposal, noise, for_derivatives=True, may_pool=may_pool)
+    noise = problem.noise()
+    tilts = components(proposal, noise, for_derivatives=True, may_pool=problem.has_steady_rates)
     differentiate = jax.grad if all(source._reversible for source in noise) else jax.jacfwd
 
     def tally_chunk(*address: Any) -> Tally:
-        def chunk_mean(point: jax.Array) -> Any:
-            problem = problem_at(point)
-            sources = [source._for_derivatives() for source in problem.noise()]
-            return _weigh(problem, sources, tilts, proposal, schedule, address)  # type: ignore[arg-type]
+        def chunk_mean(leaves: list[jax.Array]) -> Any:
+            moved = slopes.put(problem, leaves)
+            sources = [source._for_derivatives() for source in moved.noise()]
+            return _weigh(moved, sources, tilts, proposal, schedule, address)  # type: ignore[arg-type]
 
-        gradient, (tally, scale, is_right) = differentiate(chunk_mean, has_aux=True)(point)
-        means = jnp.append(tally.means, scale * gradient)
+        gradient, (tally, scale, is_right) = differentiate(chunk_mean, has_aux=True)(slopes.take(problem))
+        means = jnp.append(tally.means, scale * ravel_pytree(gradient)[0])
         means = jnp.where(is_right | (jnp.arange(len(means)) == 0), means, jnp.nan)
         return tally._replace(means=means, residue=jnp.zeros_like(means))
 
     return tally_chunk
 
 
-def empty_lanes(schedule: Schedule, n_means: int = 1) -> Tally:
-    return Tally.empty(schedule.deal.lanes, n_means)
+class Stretch(NamedTuple):
+    """The sweeps from `start` to `stop`, within a leg."""
+
+    leg_start: jax.Array
+    leg_stop: jax.Array
+    start: jax.Array
+    stop: jax.Array
 
 
 def add_sweeps(
-    lanes: Tally, seeds: jax.Array, tally_chunk: ChunkTally, schedule: Schedule, leg: Any, stretch: Any
+    lanes: Tally,
+    seeds: jax.Array,
+    problem: Problem,
+    proposal: Proposal,
+    stretch: Stretch,
+    schedule: Schedule,
+    slopes: Slopes | None,
 ) -> Tally:
-    """Run the sweeps in `stretch`, a (start, stop) within the (start, stop) of `leg`.
+    """Slots take turns, so that a part of a leg is a fair sample.
 
-    Slots take turns, so that a part of a leg is a fair sample. Yet each slot's chunks are
-    consecutive, so that its Sobol points stay together.
+    Yet each slot's chunks are consecutive, so that its Sobol points stay together.
     """
-    depth, (start, stop) = schedule.depth, stretch
-    each_slot = (leg[1] - leg[0]) // schedule.n_slots
+    depth, n_slots = schedule.depth, schedule.n_slots
 
-    def on_device(numbers: jax.Array, tallies: Tally) -> Tally:
+    def on_device(shared: Any, own: tuple[jax.Array, Tally]) -> Tally:
+        (seeds, problem, proposal, (leg_start, leg_stop, start, stop)), (numbers, tallies) = shared, own
+        if slopes is None:
+            tally_chunk = _value_tally(problem, proposal, schedule)
+        else:
+            tally_chunk = _gradient_tally(problem, proposal, schedule, slopes)
+
         def step(index: jax.Array, tallies: Tally) -> Tally:
             sweep = start + index * depth + numbers // N_REPLICATES
-            turn, slot = jnp.divmod(sweep - leg[0], schedule.n_slots)
-            address = seeds[numbers % N_REPLICATES], leg[0] + slot * each_slot + turn, slot
-            new = in_blocks(tally_chunk, schedule.deal.group, *address)
-            is_real = (sweep < stop) & (numbers < depth * N_REPLICATES)
-            return merge(tallies, new, is_real)
+            turn, slot = jnp.divmod(sweep - leg_start, n_slots)
+            chunk = leg_start + slot * ((leg_stop - leg_start) // n_slots) + turn
+            new = in_blocks(tally_chunk, schedule.deal.group, seeds[numbers % N_REPLICATES], chunk, slot)
+            return merge(tallies, new, (sweep < stop) & (numbers < depth * N_REPLICATES))
 
         return lax.fori_loop(jnp.int32(0), -((start - stop) // depth), step, tallies)
 
-    return schedule.machine.spread(on_device, jnp.arange(schedule.deal.lanes, dtype=jnp.int32), lanes)
+    numbers = jnp.arange(schedule.deal.lanes, dtype=jnp.int32)
+    return schedule.machine.spread(on_device, (seeds, problem, proposal, stretch), (numbers, lanes))
 
 
 def by_replicate(lanes: Tally, schedule: Schedule) -> Tally:

@@ -71,12 +71,12 @@ class Machine:
         group = math.ceil(each / n_blocks)
         return Deal(self.n_devices * n_blocks * group, group)
 
-    def spread(self, fn: Callable[..., Any], *lanes: Any) -> Any:
-        """Run `fn` on each device's share of the leading axis."""
+    def spread(self, fn: Callable[..., Any], shared: Any, lanes: Any) -> Any:
+        """Run `fn(shared, lanes)` on each device's share of the lanes' leading axis. It must close over no array."""
         if self.mesh is None:
-            return fn(*lanes)
-        spec = jax.P(_DEVICE_AXIS)
-        return jax.shard_map(fn, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False)(*lanes)
+            return fn(shared, lanes)
+        specs = jax.P(), jax.P(_DEVICE_AXIS)
+        return jax.shard_map(fn, mesh=self.mesh, in_specs=specs, out_specs=specs[1], check_vma=False)(shared, lanes)
 
     def gather(self, tree: Any) -> Any:
         """Put a small result on every device, so that every host can read it."""

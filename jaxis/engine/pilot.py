@@ -1,8 +1,9 @@
 """Drawing one round of the pilot."""
 
 import dataclasses
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -74,7 +75,8 @@ class PilotPlan:
         deal = self.deal
         sampler = Sampler(self.chunk, False, self.machine.on_cpu, deal.group)
 
-        def one_chunk(number: jax.Array) -> tuple[jax.Array, ...]:
+        def one_chunk(shared: Any, number: jax.Array) -> tuple[jax.Array, ...]:
+            seed, problem, family, drawn_at = shared
             tilts = family.untilted() if drawn_at is None else family.tilts(drawn_at[number % len(drawn_at)])
             draws = sampler.draw(family.noise, tilts, seed, number)
             outcome = sampler.evaluate(problem, draws)
@@ -85,7 +87,10 @@ class PilotPlan:
             is_real = number * self.chunk + jnp.arange(self.chunk) < self.n_paths
             return statistics, log_value, jnp.sign(outcome.value), plain, controls.T, is_real
 
-        chunks = self.machine.spread(lambda lanes: in_blocks(one_chunk, deal.group, lanes), jnp.arange(deal.lanes))
+        def on_device(shared: Any, numbers: jax.Array) -> tuple[jax.Array, ...]:
+            return in_blocks(functools.partial(one_chunk, shared), deal.group, numbers)
+
+        chunks = self.machine.spread(on_device, (seed, problem, family, drawn_at), jnp.arange(deal.lanes))
         statistics, log_value, sign, plain, controls, is_real = (
             part.reshape(deal.lanes * self.chunk, *part.shape[2:]) for part in chunks
         )

@@ -8,11 +8,12 @@ from jax import lax
 
 from jaxis.engine.chunk import stage_seeds
 from jaxis.engine.estimate import Estimate
-from jaxis.engine.estimator import ChunkTally, add_sweeps, by_replicate, empty_lanes, value_tally
+from jaxis.engine.estimator import Stretch, add_sweeps, by_replicate
 from jaxis.engine.problem import Problem
 from jaxis.engine.proposal import Proposal
 from jaxis.engine.schedule import N_REPLICATES
 from jaxis.engine.settings import Job, threefry_key
+from jaxis.engine.slopes import Slopes
 from jaxis.engine.tally import Tally
 from jaxis.engine.tuning import Report, Tuning, first_stage, tuning
 from jaxis.engine.verdict import Summary, conclude, may_stop, summarise
@@ -38,7 +39,7 @@ def tune(problem: Problem, job: Job) -> Tuning:
     return tuning(_seeds(job)[0], problem, job.method, job.paths_for_pilot, job.schedule.machine)
 
 
-def begin(problem: Problem, job: Job) -> Run:
+def begin(problem: Problem, job: Job, n_means: int = 1) -> Run:
     """Tune, unless the job brings its proposal."""
     machine, zero, seeds = job.schedule.machine, jnp.int32(0), _seeds(job)
     if job.proposal is None:
@@ -47,19 +48,20 @@ def begin(problem: Problem, job: Job) -> Run:
         proposal, report = job.proposal, Report.without_pilot()
     leg = zero, jnp.asarray(job.goal.first_leg)
     stream, proposal, report = machine.gather((seeds[1], proposal, report))
-    return Run(stream, proposal, report, empty_lanes(job.schedule), leg, zero, jnp.array(False))
+    return Run(stream, proposal, report, Tally.empty(job.schedule.deal.lanes, n_means), leg, zero, jnp.array(False))
 
 
 def summary(run: Run, job: Job) -> Summary:
     return summarise(by_replicate(run.lanes, job.schedule), job.schedule)
 
 
-def advance(problem: Problem, job: Job, run: Run, most_sweeps: Any, tally_chunk: ChunkTally | None = None) -> Run:
+def advance(problem: Problem, job: Job, run: Run, most_sweeps: Any, slopes: Slopes | None = None) -> Run:
     """Go on to the end of the leg, or by `most_sweeps` if that is sooner."""
     schedule, goal, (leg_start, leg_stop) = job.schedule, job.goal, run.leg
-    tally_chunk = tally_chunk or value_tally(problem, run.proposal, schedule)
     stop = run.sweeps + jnp.minimum(most_sweeps, leg_stop - run.sweeps)
-    lanes = add_sweeps(run.lanes, run.seeds, tally_chunk, schedule, run.leg, (run.sweeps, stop))
+    lanes = add_sweeps(
+        run.lanes, run.seeds, problem, run.proposal, Stretch(leg_start, leg_stop, run.sweeps, stop), schedule, slopes
+    )
     run = run._replace(lanes=lanes, sweeps=stop, is_finished=stop == goal.cap)
     if not schedule.has_tolerance:
         return run
@@ -74,5 +76,4 @@ def advance(problem: Problem, job: Job, run: Run, most_sweeps: Any, tally_chunk:
 
 
 def finish(problem: Problem, job: Job, run: Run) -> Estimate:
-    estimate = conclude(summary(run, job), problem, run.proposal, run.report, job.schedule, job.goal)
-    return job.schedule.machine.gather(estimate)
+    return conclude(summary(run, job), problem, run.proposal, run.report, job.schedule, job.goal)

@@ -77,7 +77,7 @@ def may_stop(summary: Summary, problem: Problem, schedule: Schedule, goal: Goal)
     allowed = _allowed_error(summary, schedule, goal)
     is_out_of_reach = (summary.rounding_error > allowed) & (summary.sampling_error < summary.rounding_error)
     is_narrow = ((summary.stderr <= allowed) | is_out_of_reach) & (summary.effective_size >= _FEWEST_PAYING)
-    is_broken = ~jnp.isfinite(summary.total.means[0]) | ~problem.is_valid()
+    is_broken = ~jnp.isfinite(summary.total.means[0]) | ~problem.is_valid() | jnp.isnan(allowed)
     is_hopeless = (summary.effective_size == 0) & (summary.n_paths >= _MOST_DRY_PATHS)
     return is_narrow | is_hopeless | is_broken | problem.is_certain()
 

@@ -84,5 +84,5 @@ class Jumping(Counting, kw_only=False):
         law, (mean, variance) = self._law(), self._size_moments()
         # Sizes that barely vary have nothing to tilt, and their weight would be all rounding.
         varies = variance > 1e-6 * mean**2
-        low, high = (jnp.where(varies, 0.95 * bound, 0.0).T for bound in law.tilt_range())
+        low, high = (jnp.where(varies, 0.98 * bound, 0.0).T for bound in law.tilt_range())
         return low, high, lax.rsqrt(jnp.where(varies, variance, 1.0)).T

@@ -10,6 +10,7 @@ from jax import lax
 from jaxis.core.checks import check_type, show
 from jaxis.core.limits import MAX_INTENSITY, MAX_NUMBERS_A_PATH
 from jaxis.core.record import Condition, Record
+from jaxis.core.special import quotient
 from jaxis.core.tree import static
 from jaxis.engine.problem import Outcome, Problem
 from jaxis.models.gaussian import GaussianModel
@@ -111,9 +112,8 @@ class Valuation(Problem, Record):
         """Prices over their forwards: at the last date, and on average."""
         if not self.model._is_standard:
             return None
-        size = lax.stop_gradient(self.model._spots)
         forwards = self.model._spots * jnp.exp(self.model._carry * self.contract._dates()[:, None])
-        excess = prices / size * (1 / (forwards / size)) - 1
+        excess = quotient(prices, forwards) - 1
         return jnp.stack([excess[-1].mean(), excess.mean()])
 
     def _averaged(self, normals: jax.Array, *others: Any) -> Outcome:
