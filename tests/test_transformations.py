@@ -1,0 +1,129 @@
+"""jit, vmap, compilation, progress and printing."""
+
+import logging
+import subprocess
+import sys
+from dataclasses import replace
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxis
+from jaxis.core.display import with_error
+from tests import exact
+from tests.support import CALL, CRUDE, KEY, MERTON, PAPER, assert_agrees
+
+
+def test_importing_changes_no_setting_and_starts_no_back_end():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxis
+jaxis.Merton(spot=[1, 2], rate=0, sigma=0.2, jump_intensity=1, jump_mean=0, jump_std=0.1)
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert "matplotlib" not in sys.modules
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a back end has started
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_new_values_never_recompile(caplog):
+    jaxis.price(KEY, MERTON, CALL, method=PAPER)
+    sigma = jnp.asarray(0.3)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        for strike in range(20, 120):
+            for model in (replace(MERTON, sigma=sigma), replace(MERTON, jump_intensity=strike // 50)):
+                jaxis.price(KEY, model, replace(CALL, strike=strike), method=jaxis.Method())
+    assert "Compiling" not in caplog.text
+
+
+def test_a_users_payoff_is_traced_once():
+    @chex.assert_max_traces(n=1)
+    def call(path, strike):
+        return jnp.maximum(path[-1, 0] - strike, 0)
+
+    chex.clear_trace_counter()
+    for strike in (90, 100.0, np.float32(110)):
+        estimate = jaxis.price(KEY, MERTON, jaxis.Payoff(fn=call, params=strike, maturity=1), method=CRUDE)
+        assert_agrees(estimate, exact.merton(MERTON, strike, 1), max_stderr=0.07)
+
+
+def test_a_book_shares_its_random_numbers_and_a_bad_entry_fails_alone():
+    def run(strike, sigma):
+        option = jaxis.Payoff(fn=lambda path: jax.nn.relu(path[-1, 0] - strike), maturity=1)
+        return jaxis.price(KEY, replace(MERTON, sigma=sigma), option, method=PAPER)
+
+    book = jax.jit(jax.vmap(run))(jnp.array([100.0, 100.01, 100.0]), jnp.array([0.2, 0.2, -0.2]))
+    assert book.value[0] == pytest.approx(float(jaxis.price(KEY, MERTON, CALL, method=PAPER).value), rel=1e-4)
+    assert (book.value[0] - book.value[1]) / 0.01 == pytest.approx(0.522047, rel=0.1)
+    assert book.status.tolist() == [0, 0, jaxis.Status.INVALID_INPUT]
+    assert np.isnan(book.value[2])
+    assert book.proposal.drift.shape == (3, 1)
+
+
+@pytest.mark.parametrize("intensity", [np.nan, np.inf, -1.0, 1e30])
+def test_a_bad_traced_intensity_gives_nan_at_once(intensity):
+    estimate = _with_intensity(intensity)
+    assert np.isnan(estimate.value)
+    assert not estimate.ok
+
+
+@jax.jit
+def _with_intensity(intensity):
+    option = jaxis.Asian(strike=100, maturity=1, n_steps=2)
+    return jaxis.price(KEY, replace(MERTON, jump_intensity=intensity), option, method=CRUDE)
+
+
+@pytest.mark.parametrize("transform", [lambda fn: fn, jax.jit], ids=["eager", "jit"])
+def test_progress_shows_the_estimate_and_leaves_it_alone(transform, capfd):
+    plain = jaxis.price(KEY, MERTON, CALL, method=CRUDE, n_paths=2**19)
+    shown = transform(lambda: jaxis.price(KEY, MERTON, CALL, method=CRUDE, n_paths=2**19, progress=True))()
+    jax.effects_barrier()
+    assert shown.value == pytest.approx(float(plain.value), rel=1e-6)
+    assert with_error(plain.value, plain.stderr) in capfd.readouterr().err
+
+
+def test_an_interrupt_stops_a_run_with_progress(monkeypatch):
+    def interrupt(*news):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxis.engine.progress.Bar.update", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        jaxis.price(KEY, MERTON, CALL, method=CRUDE, n_paths=2**36, progress=True)
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (12.761289, 0.0134, "12.761 ± 0.013"),
+        (12345.6, 234, "12350 ± 230"),
+        (1.151586e-7, 2.5e-10, "(1.1516 ± 0.0025)e-07"),
+        (-1e-5, 0.02, "0.000 ± 0.020"),
+        (np.nan, np.nan, "nan ± nan"),
+        ([1, 2], 0.1, "[1.00 ± 0.10, 2.00 ± 0.10]"),
+    ],
+)
+def test_numbers_are_rounded_to_their_error(value, error, text):
+    assert with_error(value, error) == text
+
+
+def test_an_estimate_prints_in_a_terminal_and_a_notebook():
+    estimate = jaxis.price(KEY, MERTON, CALL, method=PAPER)
+    number = with_error(estimate.value, estimate.stderr)
+    assert repr(estimate) == f"Estimate({number}, 131,072 paths, ok)"
+    assert number in estimate._repr_html_()
+    assert repr(CALL) == "European(maturity=1, strike=100, kind='call')"
+
+
+def test_a_payoff_follows_the_variables_that_it_reads():
+    terms = {}
+
+    def constant(path):
+        return strike + terms["bonus"]
+
+    for strike, terms["bonus"] in [(1, 0), (2, 0), (2, 5)]:  # noqa: B020
+        option = jaxis.Payoff(fn=constant, maturity=0)._for_assets(1)
+        assert option._payoff(jnp.ones((2, 1))) == strike + terms["bonus"]
