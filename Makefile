@@ -1,0 +1,54 @@
+# Each target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+RUN = $(VENV)/bin/python
+PYTEST = $(RUN) -m pytest --numprocesses=logical --maxprocesses=4 --dist=loadfile
+
+.PHONY: demo test test-all references coverage lint wheel notebooks notebooks-small bench scaling clean
+
+demo: $(VENV)/.base
+	$(RUN) -m jaxis
+
+test: $(VENV)/.extra-test
+	$(PYTEST)
+
+test-all: $(VENV)/.extra-test
+	$(PYTEST) -m ""
+
+references: $(VENV)/.extra-test
+	$(PYTEST) --dist=worksteal -m "" tests/test_references.py
+
+coverage: $(VENV)/.extra-test
+	$(RUN) -m pytest -s -m slow -k intervals_hold tests/test_honest_errors.py
+
+lint: $(VENV)/.extra-test $(VENV)/.extra-lint
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+wheel: $(VENV)/.extra-lint
+	$(RUN) -m build --wheel
+
+notebooks: $(VENV)/.extra-test
+	$(RUN) notebooks/run.py --save
+
+notebooks-small: $(VENV)/.extra-test
+	$(RUN) notebooks/run.py --small
+
+bench: $(VENV)/.extra-bench
+	$(RUN) -m benchmarks $(SECTIONS)
+
+scaling: $(VENV)/.base
+	$(RUN) -m benchmarks.scaling
+
+clean:
+	rm -rf $(VENV) dist
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(RUN) -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.extra-%: $(VENV)/.base
+	$(RUN) -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,32 @@
+"""Time jaxis beside its baselines, on every core. Run nothing else meanwhile.
+
+python -m benchmarks [section ...]
+"""
+
+import argparse
+
+import jax
+
+from benchmarks.scaling import use_every_core
+
+use_every_core()
+
+from benchmarks import costs, heston, paper  # noqa: E402
+
+SECTIONS = {
+    "table1": paper.table_1,
+    "seven": paper.seven_contracts,
+    "gradient": costs.gradient,
+    "growth": costs.growth,
+    "calibration": costs.calibration,
+    "heston": heston.against_quantlib,
+}
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; by default all")
+chosen = parser.parse_args().sections or SECTIONS
+if unknown := set(chosen) - set(SECTIONS):
+    parser.error(f"no section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+print(f"JAX {jax.__version__}, {jax.device_count()} × {jax.devices()[0].device_kind}")
+for name in chosen:
+    SECTIONS[name]()
