@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxis.engine.estimate import Estimate
 from jaxis.engine.problem import Problem
-from jaxis.engine.settings import Job
+from jaxis.engine.settings import Job, Setup
 from jaxis.engine.slopes import Slopes
 
 
@@ -35,9 +35,9 @@ def _zero_tangent(leaf: jax.Array) -> Any:
 
 
 def differentiable(
-    estimate: Callable[[Problem, Job], Estimate],
-    means_of: Callable[[Problem, Job, Slopes], jax.Array],
-) -> Callable[[Problem, Job], Estimate]:
+    estimate: Callable[[Problem, Setup, Job], Estimate],
+    means_of: Callable[[Problem, Setup, Job, Slopes], jax.Array],
+) -> Callable[[Problem, Setup, Job], Estimate]:
     """`estimate`, with a rule that serves forward and reverse mode alike.
 
     The rule computes the gradient outright and returns its product with the tangent. The value
@@ -45,22 +45,21 @@ def differentiable(
     """
     wrapped = jax.custom_jvp(estimate)
 
-    def rule(primals: tuple[Problem, Job], tangents: tuple[Any, Any]) -> tuple[Estimate, Estimate]:
-        (problem, job), moving = primals, jax.tree.map(_is_moving, tangents[0])
-        result = wrapped(problem, job)
+    def rule(primals: tuple[Problem, Setup, Job], tangents: tuple[Any, ...]) -> tuple[Estimate, Estimate]:
+        result, moving = wrapped(*primals), jax.tree.map(_is_moving, tangents[0])
         tangent = jax.tree.map(_zero_tangent, result)
         if not any(jax.tree.leaves(moving)):
             return result, tangent
 
-        def gradient(problem: Problem, job: Job, result: Estimate) -> list[jax.Array]:
+        def gradient(problem: Problem, setup: Setup, job: Job, result: Estimate) -> list[jax.Array]:
             slopes, rewritten = Slopes.of(moving), problem.for_derivatives(moving)
             sweeps = jnp.round(result.n_paths / job.schedule.sweep).astype(jnp.int32)
-            is_same = rewritten.is_conditioned == problem.is_conditioned
-            job = job._replace(proposal=result.proposal if is_same else job.proposal).fixed_at(sweeps)
-            return slopes.take(slopes.gradient(rewritten, means_of(rewritten, job, slopes)))
+            if rewritten.is_conditioned == problem.is_conditioned:
+                setup = setup._replace(proposal=result.proposal)
+            return slopes.take(slopes.gradient(rewritten, means_of(rewritten, setup, job.fixed_at(sweeps), slopes)))
 
         refusal = "Autodiff of a derivative would miss terms. For gamma, use `jaxis.greeks`."
-        slopes = final(gradient, refusal)(problem, job, result)
+        slopes = final(gradient, refusal)(*primals, result)
         changes = [leaf for leaf in jax.tree.leaves(tangents[0]) if _is_moving(leaf)]
         change = sum(jnp.sum(slope * change) for slope, change in zip(slopes, changes, strict=True))
         return result, tangent._replace(value=change, stderr=change * jnp.nan)

@@ -13,9 +13,10 @@ from jaxis.engine import run as stages
 from jaxis.engine.derivatives import differentiable, final
 from jaxis.engine.estimate import warn_if_unreliable
 from jaxis.engine.problem import Problem, Sensitivities, SensitivityProblem
+from jaxis.engine.programs import TO_COMPILE_FAST, TO_RUN_FAST, chain, program
 from jaxis.engine.progress import Bar, follow
-from jaxis.engine.run import Run
-from jaxis.engine.settings import Job, prepare
+from jaxis.engine.run import Run, Start
+from jaxis.engine.settings import Job, Setup, prepare
 from jaxis.engine.slopes import Slopes
 from jaxis.engine.tuning import Tuning
 
@@ -26,16 +27,6 @@ _CALLER = 3  # frames from `warn_if_unreliable`'s caller up to the user
 def _is_staged(*args: Any) -> bool:
     """Whether the call is inside some transformation. Under `jit` even a new constant is a tracer."""
     return is_traced(args) or is_traced(lax.iota(jnp.int32, 1))
-
-
-@functools.cache
-def _jit(fn: Callable[..., Any], is_wide: bool) -> Callable[..., Any]:
-    # XLA leaves half of an AVX-512 register idle by default. Only an outermost `jit` takes options.
-    return jax.jit(fn, compiler_options={"xla_cpu_prefer_vector_width": 512} if is_wide else None)
-
-
-def _call(fn: Callable[..., Any], problem: Problem, job: Job, *args: Any) -> Any:
-    return _jit(fn, job.schedule.machine.on_cpu and not _is_staged(problem, job))(problem, job, *args)
 
 
 def _news(job: Job, run: Run) -> tuple[jax.Array, ...]:
@@ -67,9 +58,12 @@ def _as_run(problem: Problem) -> tuple[Problem, Slopes | None, int]:
     return problem.for_derivatives(problem.moving_leaves()), slopes, 1 + problem.n_extras + slopes.size(problem)
 
 
-def _begin(problem: Problem, job: Job) -> Run:
-    problem, _, n_means = _as_run(problem)
-    return stages.begin(problem, job, n_means)
+def _start(problem: Problem, setup: Setup) -> Start:
+    return stages.start(_as_run(problem)[0], setup)
+
+
+def _begin(problem: Problem, job: Job, start: Start) -> Run:
+    return stages.begin(job, start, _as_run(problem)[2])
 
 
 def _stretch(problem: Problem, job: Job, run: Run, sweeps: jax.Array) -> tuple[Run, Any]:
@@ -91,29 +85,45 @@ def _finish(problem: Any, job: Job, run: Run) -> Any:
     return job.schedule.machine.gather(result)
 
 
-def _whole_run(problem: Problem, job: Job) -> Any:
+def _second_stage(problem: Problem, job: Job, start: Start) -> Any:
     sampled, slopes, _ = _as_run(problem)
-    return _finish(problem, job, _complete(sampled, job, _begin(problem, job), slopes))
+    return _finish(problem, job, _complete(sampled, job, _begin(problem, job, start), slopes))
 
 
-def _gradient_means(problem: Problem, job: Job, slopes: Slopes) -> jax.Array:
-    run = _complete(problem, job, stages.begin(problem, job, 1 + slopes.size(problem)), slopes)
-    return stages.summary(run, job).total.means
+def _both_stages(problem: Problem, setup: Setup, job: Job) -> Any:
+    return _second_stage(problem, job, _start(problem, setup))
 
 
-_estimate = differentiable(_whole_run, _gradient_means)
-_sensitivities = final(_whole_run, "`greeks` cannot be differentiated again. Use `jax.grad` of `price`.")
-_tune = final(stages.tune, "The first stage has no derivative. Wrap its inputs in `jax.lax.stop_gradient`.")
+def _gradient_means(problem: Problem, setup: Setup, job: Job, slopes: Slopes) -> jax.Array:
+    run = stages.begin(job, stages.start(problem, setup), 1 + slopes.size(problem))
+    return stages.summary(_complete(problem, job, run, slopes), job).total.means
+
+
+_staged_estimate = jax.jit(differentiable(_both_stages, _gradient_means))
+_staged_report = jax.jit(final(_both_stages, "`greeks` cannot be differentiated again. Use `jax.grad` of `price`."))
+_staged_tuning = jax.jit(
+    final(stages.tune, "The first stage has no derivative. Wrap its inputs in `jax.lax.stop_gradient`.")
+)
+
+
+def _first_program(fn: Callable[..., Any], setup: Setup) -> Any:
+    """A pilot in rounds is a long program on few paths."""
+    return program(fn, setup.machine, TO_COMPILE_FAST if setup.method.rounds > 1 else TO_RUN_FAST)
+
+
+def _run_eagerly(problem: Problem, setup: Setup, job: Job) -> Any:
+    first, machine = _first_program(_start, setup), setup.machine
+    if not job.progress:
+        return chain(first, (problem, setup), program(_second_stage, machine), (problem, job), machine)
+    begin, stretch, finish = (functools.partial(program(fn, machine), problem, job) for fn in (_begin, _stretch, _finish))
+    return finish(follow(job, begin(first(problem, setup)), stretch))
 
 
 def estimate(key: Any, problem: Problem, settings: Mapping[str, Any]) -> Any:
     """An `Estimate`, or a `SensitivityProblem`'s own report."""
-    problem, job = prepare(key, problem, settings)
-    if job.progress and not _is_staged(problem, job):
-        run = follow(job, _call(_begin, problem, job), functools.partial(_call, _stretch, problem, job))
-        result = _call(_finish, problem, job, run)
-    else:
-        result = _call(_sensitivities if isinstance(problem, SensitivityProblem) else _estimate, problem, job)
+    staged = _staged_report if isinstance(problem, SensitivityProblem) else _staged_estimate
+    arguments = prepare(key, problem, settings)
+    result = staged(*arguments) if _is_staged(arguments) else _run_eagerly(*arguments)
     warn_if_unreliable(result.status, _CALLER)
     return result
 
@@ -121,4 +131,5 @@ def estimate(key: Any, problem: Problem, settings: Mapping[str, Any]) -> Any:
 def tune(key: Any, problem: Problem, settings: Mapping[str, Any]) -> Tuning:
     if settings.get("proposal") is not None:
         raise TypeError("`proposal` skips the first stage, so it cannot be given when that stage alone is run.")
-    return _call(_tune, *prepare(key, problem, settings))
+    problem, setup, _ = prepare(key, problem, settings)
+    return (_staged_tuning if _is_staged(problem, setup) else _first_program(stages.tune, setup))(problem, setup)

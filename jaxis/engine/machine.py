@@ -84,6 +84,11 @@ class Machine:
             return tree
         return lax.with_sharding_constraint(tree, NamedSharding(self.mesh, jax.P()))
 
+    def gathered_type(self, array: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+        """What a program sees of an array that another has gathered."""
+        sharding = None if self.mesh is None else NamedSharding(self.mesh, jax.P())
+        return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding, weak_type=array.weak_type)
+
 
 def in_blocks(fn: Callable[..., Any], group: int, *lanes: jax.Array) -> Any:
     """Map `fn` over chunks, `group` of them at a time."""

@@ -12,6 +12,7 @@ from jaxis.core.limits import MAX_PILOT_NUMBERS
 from jaxis.engine.chunk import Sampler, footprint, mix
 from jaxis.engine.family import Family
 from jaxis.engine.machine import Deal, Machine, floor_power_of_two, in_blocks
+from jaxis.engine.method import Method
 from jaxis.engine.objective import Pilot
 from jaxis.engine.problem import N_CONTROLS, Problem
 
@@ -32,6 +33,14 @@ class Sample(NamedTuple):
     controls: jax.Array
 
 
+def pilot_paths(method: Method, n_paths: int) -> int:
+    """Of a round, for a second stage of `n_paths`."""
+    if method.n_pilot is not None:
+        return method.n_pilot
+    fewest, most = _ROUND_SIZES
+    return min(max(floor_power_of_two(n_paths / 64), fewest), most) if method.rounds > 1 else min(n_paths, _MOST_PATHS)
+
+
 @dataclasses.dataclass(frozen=True)
 class PilotPlan:
     n_paths: int
@@ -41,16 +50,14 @@ class PilotPlan:
 
     @classmethod
     def of(cls, family: Family, n_paths: int, machine: Machine) -> "PilotPlan":
-        """Size the pilot for a second stage of `n_paths`."""
+        """About `n_paths` a round: more to fill its chunks, or fewer if the basis is wide."""
         method, width = family.method, family.n_statistics + 1
         block = machine.block(footprint(family.noise))
         if method.rounds > 1:
-            fewest, most = _ROUND_SIZES
-            size = method.n_pilot or min(max(floor_power_of_two(n_paths / 64), fewest), most)
-            chunk = math.ceil(size / TILTS_A_ROUND)
+            chunk = math.ceil(n_paths / TILTS_A_ROUND)
             size = chunk * TILTS_A_ROUND
         else:
-            size = method.n_pilot or min(n_paths, _MOST_PATHS, _MOST_NUMBERS // width)
+            size = method.n_pilot or min(n_paths, _MOST_NUMBERS // width)
             chunk = min(block, floor_power_of_two(size / 16))
         if size * max(width, TILTS_A_ROUND * (method.rounds > 1)) > MAX_PILOT_NUMBERS:
             raise ValueError(f"`n_pilot` of {size:,} is too large to hold in memory for this basis. Lower it.")

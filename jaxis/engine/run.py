@@ -12,43 +12,52 @@ from jaxis.engine.estimator import Stretch, add_sweeps, by_replicate
 from jaxis.engine.problem import Problem
 from jaxis.engine.proposal import Proposal
 from jaxis.engine.schedule import N_REPLICATES
-from jaxis.engine.settings import Job, threefry_key
+from jaxis.engine.settings import Job, Setup, threefry_key
 from jaxis.engine.slopes import Slopes
 from jaxis.engine.tally import Tally
 from jaxis.engine.tuning import Report, Tuning, first_stage, tuning
 from jaxis.engine.verdict import Summary, conclude, may_stop, summarise
 
 
-class Run(NamedTuple):
+class Start(NamedTuple):
+    """What the first stage hands to the second."""
+
     seeds: jax.Array
     proposal: Proposal
     report: Report
+
+
+class Run(NamedTuple):
+    start: Start
     lanes: Tally
     leg: tuple[jax.Array, jax.Array]
     sweeps: jax.Array
     is_finished: jax.Array
 
 
-def _seeds(job: Job) -> jax.Array:
-    return stage_seeds(threefry_key(job.key), N_REPLICATES)
+def _seeds(setup: Setup) -> jax.Array:
+    return stage_seeds(threefry_key(setup.key), N_REPLICATES)
 
 
-def tune(problem: Problem, job: Job) -> Tuning:
+def tune(problem: Problem, setup: Setup) -> Tuning:
     """The first stage alone, on the stream that it has in a whole run."""
-    problem, job = lax.stop_gradient((problem, job))
-    return tuning(_seeds(job)[0], problem, job.method, job.paths_for_pilot, job.schedule.machine)
+    problem, setup = lax.stop_gradient((problem, setup))
+    return tuning(_seeds(setup)[0], problem, setup.method, setup.pilot_paths, setup.machine)
 
 
-def begin(problem: Problem, job: Job, n_means: int = 1) -> Run:
-    """Tune, unless the job brings its proposal."""
-    machine, zero, seeds = job.schedule.machine, jnp.int32(0), _seeds(job)
-    if job.proposal is None:
-        proposal, report = first_stage(seeds[0], problem, job.method, job.paths_for_pilot, machine)
+def start(problem: Problem, setup: Setup) -> Start:
+    """Tune, unless the setup brings its proposal."""
+    seeds = _seeds(setup)
+    if setup.proposal is None:
+        proposal, report = first_stage(seeds[0], problem, setup.method, setup.pilot_paths, setup.machine)
     else:
-        proposal, report = job.proposal, Report.without_pilot()
-    leg = zero, jnp.asarray(job.goal.first_leg)
-    stream, proposal, report = machine.gather((seeds[1], proposal, report))
-    return Run(stream, proposal, report, Tally.empty(job.schedule.deal.lanes, n_means), leg, zero, jnp.array(False))
+        proposal, report = setup.proposal, Report.without_pilot()
+    return setup.machine.gather(Start(seeds[1], proposal, report))
+
+
+def begin(job: Job, start: Start, n_means: int) -> Run:
+    zero, lanes = jnp.int32(0), Tally.empty(job.schedule.deal.lanes, n_means)
+    return Run(start, lanes, (zero, jnp.asarray(job.goal.first_leg)), zero, jnp.array(False))
 
 
 def summary(run: Run, job: Job) -> Summary:
@@ -59,9 +68,8 @@ def advance(problem: Problem, job: Job, run: Run, most_sweeps: Any, slopes: Slop
     """Go on to the end of the leg, or by `most_sweeps` if that is sooner."""
     schedule, goal, (leg_start, leg_stop) = job.schedule, job.goal, run.leg
     stop = run.sweeps + jnp.minimum(most_sweeps, leg_stop - run.sweeps)
-    lanes = add_sweeps(
-        run.lanes, run.seeds, problem, run.proposal, Stretch(leg_start, leg_stop, run.sweeps, stop), schedule, slopes
-    )
+    stretch = Stretch(leg_start, leg_stop, run.sweeps, stop)
+    lanes = add_sweeps(run.lanes, run.start.seeds, problem, run.start.proposal, stretch, schedule, slopes)
     run = run._replace(lanes=lanes, sweeps=stop, is_finished=stop == goal.cap)
     if not schedule.has_tolerance:
         return run
@@ -76,4 +84,4 @@ def advance(problem: Problem, job: Job, run: Run, most_sweeps: Any, slopes: Slop
 
 
 def finish(problem: Problem, job: Job, run: Run) -> Estimate:
-    return conclude(summary(run, job), problem, run.proposal, run.report, job.schedule, job.goal)
+    return conclude(summary(run, job), problem, run.start.proposal, run.start.report, job.schedule, job.goal)

@@ -16,8 +16,9 @@ from jaxis.core.tree import Tree, is_traced, static
 from jaxis.engine import schedule as scheduling
 from jaxis.engine.basis import parameter_counts, parts_of
 from jaxis.engine.chunk import footprint
-from jaxis.engine.machine import Machine, floor_power_of_two
+from jaxis.engine.machine import Machine
 from jaxis.engine.method import Method
+from jaxis.engine.pilot import pilot_paths
 from jaxis.engine.problem import Problem
 from jaxis.engine.proposal import Proposal, check_fit
 from jaxis.engine.schedule import Goal, Schedule
@@ -26,7 +27,6 @@ _P = TypeVar("_P", bound=Problem)
 
 _DEFAULT_PATHS = 2**17
 _DEFAULT_CAP = 2**30
-_LARGEST_PILOT_HINT = 2**20
 
 
 class Settings(TypedDict, total=False):
@@ -40,15 +40,21 @@ class Settings(TypedDict, total=False):
     progress: bool
 
 
-class Job(Tree):
-    """Everything about a run but the problem."""
+class Setup(Tree):
+    """What the first stage needs."""
 
     key: jax.Array
     method: Method
     proposal: Proposal | None
+    pilot_paths: int = static()
+    machine: Machine = static()
+
+
+class Job(Tree):
+    """What the second stage needs. It knows nothing of the method, so methods share its programs."""
+
     goal: Goal
     schedule: Schedule = static()
-    paths_for_pilot: int = static()
     progress: bool = static()
 
     def fixed_at(self, sweeps: jax.Array) -> "Job":
@@ -131,7 +137,7 @@ def _checked_footprint(problem: Problem, method: Method, proposal: Proposal | No
     return _footprints[signature]
 
 
-def prepare(key: Any, problem: _P, settings: Mapping[str, Any]) -> tuple[_P, Job]:
+def prepare(key: Any, problem: _P, settings: Mapping[str, Any]) -> tuple[_P, Setup, Job]:
     _check_names(settings)
     key, method = as_key(key), as_leaves(_as_method(settings.get("method", "auto")))
     proposal, mesh, block_size = (settings.get(name) for name in ("proposal", "mesh", "block_size"))
@@ -150,13 +156,13 @@ def prepare(key: Any, problem: _P, settings: Mapping[str, Any]) -> tuple[_P, Job
     n_slots = method._n_slots if proposal is None else len(proposal._slots)
     schedule, first, cap = scheduling.plan(n_paths, n_slots, size, method.sampler == "sobol", has_tolerance, machine)
     tolerances = (_tolerance(name, settings.get(name)) for name in ("abs_tol", "rel_tol"))
-    hint = min(n_paths, _DEFAULT_PATHS if has_tolerance else _LARGEST_PILOT_HINT)
-    return problem, Job(
+    goal = Goal(np.int32(first), np.int32(cap), *tolerances)  # type: ignore[arg-type]
+    setup = Setup(
         key=key,
         method=method,
-        proposal=as_leaves(proposal),
-        goal=as_leaves(Goal(np.int32(first), np.int32(cap), *tolerances)),  # type: ignore[arg-type]
-        schedule=schedule,
-        paths_for_pilot=hint if method.rounds == 1 else floor_power_of_two(hint),
-        progress=as_flag("progress", settings.get("progress", False)),
+        proposal=as_leaves(proposal if is_traced(proposal) else jax.device_get(proposal)),  # off its own mesh
+        pilot_paths=pilot_paths(method, min(n_paths, _DEFAULT_PATHS) if has_tolerance else n_paths),
+        machine=machine,
     )
+    progress = as_flag("progress", settings.get("progress", False))
+    return problem, setup, Job(goal=as_leaves(goal), schedule=schedule, progress=progress)
