@@ -222,9 +222,7 @@ def smile(model: Model, options: Sequence[European], prices: Number, *, ax: Axes
     for index, option in enumerate(options):
         check_type(f"options[{index}]", option, European, "a `European`")
     if prices.shape != (len(options),):
-        raise ValueError(
-            f"`prices` must hold one for each of the {len(options)} `options`, got shape {prices.shape}."
-        )
+        raise ValueError(f"`prices` must hold one for each of the {len(options)} `options`, got shape {prices.shape}.")
     strikes, maturities = np.array([(option.strike, option.maturity) for option in options], float).T
     expiries, lowest, highest = np.unique(maturities), strikes.min(), strikes.max()
     grids = np.stack([_around(strikes[maturities == expiry], highest - lowest) for expiry in expiries])
@@ -301,9 +299,7 @@ def _rates(kind: str, proposal: Proposal, model: Model, option: Option) -> list[
 
 def _around(strikes: np.ndarray, whole_range: float) -> np.ndarray:
     margin = 0.02 * (whole_range or strikes[0])
-    return np.linspace(
-        max(strikes.min() - margin, strikes.min() / 2), strikes.max() + margin, _POINTS_ON_A_SMILE
-    )
+    return np.linspace(max(strikes.min() - margin, strikes.min() / 2), strikes.max() + margin, _POINTS_ON_A_SMILE)
 
 
 def _vol(model: Any, option: European, price: Number) -> jax.Array:

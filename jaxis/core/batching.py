@@ -100,6 +100,9 @@ class _Batcher:
             return None
         return _batched([inputs[0].array.reshape(*equation.params["new_sizes"], self.n_paths)])
 
+    def _squeeze(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        return _batched(_bind(equation, inputs[0].array))
+
     def _transpose(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         order = equation.params["permutation"]
         return _batched([lax.transpose(inputs[0].array, (*order, len(order)))])

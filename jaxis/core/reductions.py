@@ -1,4 +1,4 @@
-"""Sums in the form that a CPU runs fastest.
+"""Steering what XLA fuses on a CPU.
 
 XLA hands a sum, with the broadcasts around it, to a library that then takes up to 100 times as
 long as the pieces would take apart.
@@ -17,6 +17,13 @@ def unfused(x: jax.Array) -> jax.Array:
         return x
     info = jnp.finfo(x.dtype)
     return lax.reduce_precision(x, info.nexp, info.nmant)
+
+
+def stored(x: jax.Array) -> jax.Array:
+    """The same array, computed once, and not again for each element of a broadcast that reads it."""
+    if jax.__version_info__ >= (0, 11):
+        return lax.optimization_barrier(x)
+    return x / lax.optimization_barrier(jnp.ones_like(x))  # this XLA fuses past a barrier, but not past a division
 
 
 def total(x: jax.Array, axes: Sequence[int]) -> jax.Array:

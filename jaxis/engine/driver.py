@@ -115,7 +115,9 @@ def _run_eagerly(problem: Problem, setup: Setup, job: Job) -> Any:
     first, machine = _first_program(_start, setup), setup.machine
     if not job.progress:
         return chain(first, (problem, setup), program(_second_stage, machine), (problem, job), machine)
-    begin, stretch, finish = (functools.partial(program(fn, machine), problem, job) for fn in (_begin, _stretch, _finish))
+    begin, stretch, finish = (
+        functools.partial(program(fn, machine), problem, job) for fn in (_begin, _stretch, _finish)
+    )
     return finish(follow(job, begin(first(problem, setup)), stretch))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from jaxis.core.reductions import stored
 from jaxis.engine.chunk import Sampler, Tilts, log_weight, slot_shares
 from jaxis.engine.controls import control_variates
 from jaxis.engine.machine import in_blocks
@@ -59,7 +60,7 @@ def _weigh(
     sampler = Sampler(schedule.chunk, schedule.is_sobol, schedule.machine.on_cpu, schedule.deal.group)
 
     component = proposal._slots[slot] if schedule.n_slots > 1 else 0
-    draws = sampler.draw(noise, jax.tree.map(lambda stacked: stacked[component], tilts), seed, number)
+    draws = sampler.draw(noise, jax.tree.map(lambda stacked: stored(stacked[component]), tilts), seed, number)
     outcome = sampler.evaluate(problem, draws)
     log_weights = _log_weights(noise, tilts, proposal._slots, draws, schedule.chunk)
     factor = jnp.exp(log_weights + outcome.log_scale)

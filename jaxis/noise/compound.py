@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxis.core.reductions import stored
 from jaxis.core.special import ratio
 from jaxis.core.tree import static
 from jaxis.noise.counts import poisson_quantile
@@ -112,6 +113,7 @@ class CompoundPoisson(Jumping, kw_only=False):
             sizes = law.quantile(*levels, size_tilt)
             happens = (index * JUMPS_A_PASS + order)[..., None] < counts
             dates = jnp.where(happens, stream.levels(coordinates + columns, shift).below if rows > 1 else 0.0, 3.0)
+            dates = stored(dates)
 
             def add(total: jax.Array, amounts: jax.Array) -> jax.Array:
                 return total + sum(jnp.where(dates[k] < edges, amounts[k], 0.0) for k in range(JUMPS_A_PASS))

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxis.core.batching import vmap_last
 from jaxis.core.record import subtree
-from jaxis.core.reductions import total
+from jaxis.core.reductions import stored, total
 from jaxis.core.special import ratio
 from jaxis.noise.counts import poisson_quantile
 from jaxis.noise.jumping import JUMPS_A_PASS, RANKED_JUMPS, Jumping
@@ -71,7 +71,7 @@ class JumpSequence(Jumping):
             jumps = time, remaining, source, law.quantile(*levels[1], size_tilt)
             state, (new, sizes) = lax.scan(absorb, state, jumps)
             jumped = source[:, None] == sources
-            row = jnp.where(to_come > 0, row, -1)
+            row = stored(jnp.where(to_come > 0, row, -1.0))
             statistics = Tilt(
                 intensity=_add_by_row(statistics.intensity, jumped, row if len(means) > 1 else None),
                 jump_size=_add_by_row(statistics.jump_size, sizes, None),
@@ -123,7 +123,7 @@ def _of_source(column: jax.Array, source: jax.Array) -> jax.Array:
 
 def _add_by_row(sums: jax.Array, amounts: jax.Array, row: jax.Array | None) -> jax.Array:
     """Add each jump's amounts to its row of the sums, or to the only row."""
-    rows = np.arange(len(sums), dtype=np.int32).reshape(-1, *[1] * (sums.ndim - 1))
+    rows = np.arange(len(sums), dtype=sums.dtype).reshape(-1, *[1] * (sums.ndim - 1))
     for k in range(len(amounts)):
         sums = sums + (amounts[k] if row is None else jnp.where(row[k] == rows, amounts[k], 0.0))
     return sums
