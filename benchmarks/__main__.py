@@ -11,7 +11,7 @@ from benchmarks.scaling import use_every_core
 
 use_every_core()
 
-from benchmarks import costs, heston, paper  # noqa: E402
+from benchmarks import costs, heston, paper, parts  # noqa: E402
 
 SECTIONS = {
     "table1": paper.table_1,
@@ -20,6 +20,7 @@ SECTIONS = {
     "growth": costs.growth,
     "calibration": costs.calibration,
     "heston": heston.against_quantlib,
+    "parts": parts.each_part,
 }
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

@@ -99,7 +99,6 @@ def _gradient_tally(problem: Problem, proposal: Proposal, schedule: Schedule, sl
     """
     noise = problem.noise()
     tilts = components(proposal, noise, for_derivatives=True, may_pool=problem.has_steady_rates)
-    differentiate = jax.grad if all(source._reversible for source in noise) else jax.jacfwd
 
     def tally_chunk(*address: Any) -> Tally:
         def chunk_mean(leaves: list[jax.Array]) -> Any:
@@ -107,7 +106,7 @@ def _gradient_tally(problem: Problem, proposal: Proposal, schedule: Schedule, sl
             sources = [source._for_derivatives() for source in moved.noise()]
             return _weigh(moved, sources, tilts, proposal, schedule, address)  # type: ignore[arg-type]
 
-        gradient, (tally, scale, is_right) = differentiate(chunk_mean, has_aux=True)(slopes.take(problem))
+        gradient, (tally, scale, is_right) = jax.grad(chunk_mean, has_aux=True)(slopes.take(problem))
         means = jnp.append(tally.means, scale * ravel_pytree(gradient)[0])
         means = jnp.where(is_right | (jnp.arange(len(means)) == 0), means, jnp.nan)
         return tally._replace(means=means, residue=jnp.zeros_like(means))

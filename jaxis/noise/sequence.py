@@ -1,7 +1,7 @@
 """Jumps in order of time, for models in which a jump's effect depends on those before it."""
 
 import functools
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxis.core.batching import vmap_last
 from jaxis.core.record import subtree
+from jaxis.core.recurrence import sum_of_steps
 from jaxis.core.reductions import stored, total
 from jaxis.core.special import ratio
 from jaxis.noise.counts import poisson_quantile
@@ -30,8 +31,6 @@ class JumpSequence(Jumping):
 
     fold: jax.tree_util.Partial = subtree()
     start: Any = subtree()
-
-    _reversible: ClassVar[bool] = False
 
     def _marks(self) -> Any:
         zero = jnp.zeros(())
@@ -58,42 +57,28 @@ class JumpSequence(Jumping):
             state, marks = fold(state, time, remaining, sizes)
             return state, (marks, sizes)
 
-        def add_pass(index: jax.Array, carried: tuple[Any, ...]) -> tuple[Any, ...]:
-            ahead, state, marks, statistics = carried
+        def one_pass(index: jax.Array, carried: tuple[Any, ...]) -> tuple[Any, Any]:
+            ahead, state = carried
             levels = [stream.levels(1 + k + 3 * order, index * 3 * JUMPS_A_PASS) for k in range(3)]
             to_come = count - (index * JUMPS_A_PASS + order)[:, None]
             # The first of n uniforms leaves a share U^(1/n) of the interval ahead of it.
             gaps = jnp.log(levels[0].above) / jnp.maximum(to_come, 1.0)
-            aheads = ahead + jnp.stack([sum(gaps[: k + 1]) for k in order])
+            aheads = lax.stop_gradient(ahead) + jnp.stack([sum(gaps[: k + 1]) for k in order])
             row, time, remaining = self._place(-jnp.expm1(aheads), means)
             source = jnp.where(to_come > 0, self._pick_source(levels[2].below, row, means), -1)
             law, size_tilt = jax.tree.map(lambda x: _of_source(x, source), (self._law(), self._size_tilt(tilt)))
             jumps = time, remaining, source, law.quantile(*levels[1], size_tilt)
-            state, (new, sizes) = lax.scan(absorb, state, jumps)
-            jumped = source[:, None] == sources
+            state, (marks, sizes) = lax.scan(absorb, state, jumps)
             row = stored(jnp.where(to_come > 0, row, -1.0))
             statistics = Tilt(
-                intensity=_add_by_row(statistics.intensity, jumped, row if len(means) > 1 else None),
-                jump_size=_add_by_row(statistics.jump_size, sizes, None),
+                intensity=_by_row(source[:, None] == sources, row, len(means)), jump_size=_by_row(sizes, row, 1)
             )
-            return (
-                aheads[-1],
-                state,
-                jax.tree.map(lambda m, x: _add_by_row(m, x, row), marks, new),
-                statistics,
+            return (aheads[-1], state), Draw(
+                jax.tree.map(lambda mark: _by_row(mark, row, rows), marks), statistics, None
             )
 
-        def zeros(*shape: int) -> jax.Array:
-            return jnp.zeros((*shape, stream.n_paths))
-
-        start = (
-            zeros(),
-            jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None] + zeros(*jnp.shape(leaf)), self.start),
-            jax.tree.map(lambda mark: zeros(rows, *mark.shape), self._marks()),
-            Tilt(intensity=zeros(len(means), columns), jump_size=zeros(1, columns)),
-        )
-        *_, marks, statistics = lax.fori_loop(0, -(-stream.most(count) // JUMPS_A_PASS), add_pass, start)
-        return Draw(marks, statistics)
+        start = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None] + jnp.zeros(stream.n_paths), (0.0, self.start))
+        return sum_of_steps(one_pass, -(-stream.most(count) // JUMPS_A_PASS), start)._replace(log_weight=0.0)
 
     def _place(self, position: jax.Array, means: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The row, time and time to the next date of jumps at these shares of the total intensity."""
@@ -121,9 +106,8 @@ def _of_source(column: jax.Array, source: jax.Array) -> jax.Array:
     return column[0] if len(column) == 1 else column[:, 0][jnp.maximum(source, 0)]
 
 
-def _add_by_row(sums: jax.Array, amounts: jax.Array, row: jax.Array | None) -> jax.Array:
-    """Add each jump's amounts to its row of the sums, or to the only row."""
-    rows = np.arange(len(sums), dtype=sums.dtype).reshape(-1, *[1] * (sums.ndim - 1))
-    for k in range(len(amounts)):
-        sums = sums + (amounts[k] if row is None else jnp.where(row[k] == rows, amounts[k], 0.0))
-    return sums
+def _by_row(amounts: jax.Array, row: jax.Array, n_rows: int) -> jax.Array:
+    """Sum each jump's amounts into its row, or into the only row. A jump that does not happen has row -1."""
+    rows = np.arange(n_rows, dtype=row.dtype).reshape(-1, *[1] * (amounts.ndim - 1))
+    is_here = [row[k] >= rows if n_rows == 1 else row[k] == rows for k in range(len(amounts))]
+    return functools.reduce(jnp.add, (jnp.where(*pair, 0.0) for pair in zip(is_here, amounts, strict=True)))

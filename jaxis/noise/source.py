@@ -38,7 +38,6 @@ class Source(Record, abc.ABC):
     """Independent randomness on a grid of cells, a row a date, that can be drawn under a tilt."""
 
     _tilt_kinds: ClassVar[tuple[str, ...]] = ()  # the fields of `Tilt` that apply
-    _reversible: ClassVar[bool] = True  # whether reverse-mode differentiation can pass through a draw
 
     @property
     @abc.abstractmethod
