@@ -1,6 +1,6 @@
 """What gradients, devices, larger problems and calibration cost."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 
 import jax
@@ -16,19 +16,20 @@ CRUDE = jaxis.Method(tilt=())
 
 def _with_own_parameters(model):
     """A number for each asset in every field, and a whole correlation matrix."""
-    count, names = model.n_assets, ("sigma", "dividend_yield", "jump_intensity", "jump_mean", "jump_std")
+    count, shared = model.n_assets, ("rate", "correlation", "systemic")
+    names = [field.name for field in fields(model) if field.name not in shared]
     correlation = np.where(np.eye(count), 1, model.correlation)
     return replace(model, correlation=correlation, **{name: np.full(count, getattr(model, name)) for name in names})
 
 
 def gradient():
     rows, key, cases = [], jax.random.key(0), middle_strikes()
-    for case in (cases[0], cases[4], cases[5], cases[1]):
+    for case in (cases[0], cases[4], cases[5], cases[1], cases[6]):
         model, option = build(case["model"]), build(case["option"])
         model = _with_own_parameters(model) if model.n_assets > 1 else model
 
         def value(model, option=option):
-            return jaxis.price(key, model, option, n_paths=2**19, mesh=mesh()).value
+            return jaxis.price(key, model, option, n_paths=2**18, mesh=mesh()).value
 
         times = best_times(*(partial(jax.jit(fn), model) for fn in (value, jax.grad(value))), repeats=3)
         count = sum(leaf.size for leaf in jax.tree.leaves(model))
@@ -74,10 +75,10 @@ def calibration():
         jaxis.BNS: {"variance": 0.03, "kappa": 1.2, "jump_intensity": 1.5, "jump_mean": 0.04, "leverage": -2},
     }
     options = [jaxis.European(strike=k, maturity=t) for t in (0.25, 1, 2) for k in np.linspace(70, 130, 7)]
-    for kind, fields in truths.items():
-        quotes = [float(jaxis.fourier_price(kind(**market, **fields), option)) for option in options]
-        start = kind(**market, **{name: 1.6 * value for name, value in fields.items()})
+    for kind, truth in truths.items():
+        quotes = [float(jaxis.fourier_price(kind(**market, **truth), option)) for option in options]
+        start = kind(**market, **{name: 1.6 * value for name, value in truth.items()})
         jax.clear_caches()
-        seconds, fit = once(partial(jaxis.calibrate, start, options, quotes, free=list(fields)))
+        seconds, fit = once(partial(jaxis.calibrate, start, options, quotes, free=list(truth)))
         rows.append([kind.__name__, seconds, float(np.abs(fit.residuals).max()) / 100])
     report("Fitting 21 quotes from 60% off", ["model", "seconds, with compilation", "worst residual over spot"], rows)
