@@ -84,7 +84,9 @@ class Normal(Source, kw_only=False):
         return min(rows, _MOST_COMPONENTS, max(1, SOBOL_DIMENSIONS // (3 * columns)))
 
     def _ranks(self) -> np.ndarray:
-        return np.repeat(np.arange(self._n_leading_rows, dtype=float), self._cells[1])
+        """In a model, a row's later columns act smoothly, so they wait for a jump's count, size and date."""
+        waits = (np.arange(self._cells[1]) > 0) * (0.0 if self.times is None else 0.8)
+        return (np.arange(self._n_leading_rows)[:, None] + waits).ravel()
 
     def _neutral(self) -> Tilt:
         return Tilt(drift=jnp.zeros(self._cells))
