@@ -282,7 +282,8 @@ def _grids(valuation: Valuation, proposal: Proposal) -> list[tuple[Any, jax.Arra
 def _rates(kind: str, proposal: Proposal, model: Model, option: Option) -> list[tuple[np.ndarray, ...]]:
     """For each Brownian motion or jump source: the edges of its steps, its tuned rate and the model's."""
     check_type("proposal", proposal, Proposal, "the `.proposal` of an estimate or of `tune`")
-    flat, rates = np.asarray(getattr(proposal, kind)), []
+    flat = np.asarray(getattr(proposal, kind))
+    rates: list[tuple[np.ndarray, ...]] = []
     if flat.ndim > 1:
         raise ValueError(f"`proposal` holds a batch of shape {flat.shape[:-1]}. Pass one.")
     for neutral, lengths in jax.device_get(_grids(Valuation.of(model, option), proposal)):

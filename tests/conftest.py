@@ -1,5 +1,6 @@
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 from jaxis.demo.flags import compile_quickly
 
@@ -11,6 +12,12 @@ jax.config.update("jax_num_cpu_devices", 4)
 def x64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _share_programs_between_files(tmp_path_factory):
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
+    compilation_cache.reset_cache()  # collecting the tests has already compiled, with no cache
 
 
 @pytest.fixture(scope="module", autouse=True)

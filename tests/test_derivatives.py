@@ -82,7 +82,9 @@ def test_autodiff_does_not_miss_an_indicator(option, price, delta):
     assert_agrees(result["delta"], delta, max_stderr=0.01 * delta)
 
 
-@pytest.mark.parametrize("changes", [{}, {"p_up": 0}, {"p_up": 1}, {"jump_intensity": 0}], ids=str)
+@pytest.mark.parametrize(
+    "changes", [{"p_up": 0}, {"jump_intensity": 0}, *(pytest.param(c, marks=slow) for c in ({}, {"p_up": 1}))], ids=str
+)
 def test_likelihood_ratios_at_the_ends_of_each_range(changes):
     model = replace(KOU, **changes)
     result = jaxis.greeks(KEY, model, BARRIER, method=PAPER, n_paths=2**20)
@@ -254,6 +256,7 @@ def test_each_entry_of_a_long_poisson_mean_has_its_own_derivative():
     np.testing.assert_allclose(slopes(jnp.full(257, 0.1)), np.eye(257)[0], atol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore::jaxis.UnreliableEstimateWarning")  # the value itself is 0
 def test_the_derivative_at_zero_intensity_of_a_tiny_payoff():
     slope = jax.grad(lambda m: jaxis.expectation(KEY, lambda n: 1e-25 * n, jaxis.Poisson(m), method=SOBOL).value)
     assert slope(0.0) / 1e-25 == pytest.approx(1, rel=0.01)

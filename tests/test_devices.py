@@ -1,6 +1,7 @@
 """One key gives one result on any number of devices and hosts."""
 
 import json
+import logging
 import os
 import re
 import socket
@@ -57,6 +58,27 @@ def test_greeks_and_gradients_on_a_mesh_of_two_axes():
         assert_same(spread[name], alone[name])
     slopes = jax.grad(lambda m: jaxis.price(KEY, m, CALL, method=CRUDE, mesh=grid).value)(MERTON)
     assert slopes.jump_intensity == pytest.approx(float(alone["jump_intensity"].value), rel=1e-4)
+
+
+def test_a_proposal_moves_between_meshes():
+    proposal = jaxis.price(KEY, MERTON, ASIAN, method=PAPER, n_paths=70_001, mesh=mesh(3)).proposal
+    alone = jaxis.price(KEY, MERTON, ASIAN, method=PAPER, n_paths=70_001)
+    assert_same(jaxis.price(KEY, MERTON, ASIAN, method=PAPER, n_paths=70_001, mesh=mesh(2), proposal=proposal), alone)
+
+
+@pytest.mark.parametrize("is_passed", [False, True])
+def test_within_a_users_own_mesh(is_passed):
+    alone, own = jaxis.price(KEY, MERTON, CALL, method=PAPER), jax.make_mesh((4,), ("data",))
+    with jax.set_mesh(own):
+        assert_same(jaxis.price(KEY, MERTON, CALL, method=PAPER, mesh=own if is_passed else None), alone)
+
+
+@pytest.mark.parametrize("count", [None, 2])
+def test_each_stage_compiles_once(count, caplog):
+    option = replace(ASIAN, n_steps=5)  # no other test has compiled it
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        jaxis.price(KEY, MERTON, option, method=CRUDE, mesh=count and mesh(count))
+    assert caplog.text.count("XLA compilation of jit(_second_stage)") == 1
 
 
 def test_only_small_sums_cross_between_devices():

@@ -55,7 +55,7 @@ def both_tails(low, high):
     ids=["bs-call", "merton-call", "kou-call", "bs-put", "merton-put", "kou-put"],
 )
 def test_options_worth_a_billionth_come_to_two_percent(model, option, truth):
-    assert truth < 1e-8
+    assert truth < 1e-9
     assert_agrees(jaxis.price(KEY, model, option, n_paths=2**16), truth, max_stderr=0.01 * truth)
 
 

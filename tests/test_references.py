@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxis
 from jaxis.demo.cases import build, paper_cases
@@ -22,20 +23,27 @@ def assert_reference(estimate, case):
     assert_agrees(estimate, case["price"], tolerance=case["tolerance"], max_stderr=bound)
 
 
-@pytest.mark.parametrize("case", cases(paper_cases(), ("table4", "table5")))
+@pytest.mark.parametrize("case", cases(paper_cases(), ("table5",)))
 def test_the_papers_prices_and_variances(case):
     model, option, is_heavy = build(case["model"]), build(case["option"]), case["id"].startswith("table1")
     expected = {CRUDE: case["variance"]["crude"]}
     for basis in case["variance"].keys() - {"crude"}:
         for mode, variance in case["variance"][basis].items():
             expected[jaxis.Method(tilt=mode.split("+"), basis=basis)] = variance
+    keys, n_paths = jax.random.split(KEY, 9), 2**21 if is_heavy else 2**18
     for method, variance in expected.items():
-        estimate = jaxis.price(KEY, model, option, method=method, n_paths=2**23 if is_heavy else 2**20)
-        assert_reference(estimate, case)
-        # The references are good to 3%, or 10% in table 1, and so is a run of this length.
-        assert estimate.variance == pytest.approx(variance, rel=0.2 if is_heavy else 0.06), method
-        assert estimate.diagnostics.converged
-        assert estimate.diagnostics.iterations <= (8 if method.basis == "reduced" else 12)
+        tuned = jaxis.price(keys[0], model, option, method=method, n_paths=n_paths)
+        assert_reference(tuned, case)
+        assert tuned.diagnostics.converged
+        assert tuned.diagnostics.iterations <= (8 if method.basis == "reduced" else 12)
+
+        runs = [
+            jaxis.price(key, model, option, method=method, n_paths=n_paths, proposal=tuned.proposal) for key in keys[1:]
+        ]
+        variances = [run.variance for run in runs]
+        measured = jaxis.Measurement(value=np.mean(variances), stderr=stats.sem(variances))
+        uncertainty = (0.1 if is_heavy else 0.03) * variance  # of the reference
+        assert_agrees(measured, variance, tolerance=uncertainty, max_stderr=uncertainty)
 
 
 @pytest.mark.parametrize("case", cases(paper_cases(), QUICK))

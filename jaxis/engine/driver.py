@@ -121,11 +121,16 @@ def _run_eagerly(problem: Problem, setup: Setup, job: Job) -> Any:
     return finish(follow(job, begin(first(problem, setup)), stretch))
 
 
+def _run(staged: Callable[..., Any], eager: Callable[..., Any], problem: Problem, setup: Setup, *job: Job) -> Any:
+    if setup.machine.is_in_explicit_mesh:
+        return jax.sharding.auto_axes(staged, out_sharding=jax.P())(problem, setup, *job)
+    return (staged if _is_staged(problem, setup, job) else eager)(problem, setup, *job)
+
+
 def estimate(key: Any, problem: Problem, settings: Mapping[str, Any]) -> Any:
     """An `Estimate`, or a `SensitivityProblem`'s own report."""
     staged = _staged_report if isinstance(problem, SensitivityProblem) else _staged_estimate
-    arguments = prepare(key, problem, settings)
-    result = staged(*arguments) if _is_staged(arguments) else _run_eagerly(*arguments)
+    result = _run(staged, _run_eagerly, *prepare(key, problem, settings))
     warn_if_unreliable(result.status, _CALLER)
     return result
 
@@ -134,4 +139,4 @@ def tune(key: Any, problem: Problem, settings: Mapping[str, Any]) -> Tuning:
     if settings.get("proposal") is not None:
         raise TypeError("`proposal` skips the first stage, so it cannot be given when that stage alone is run.")
     problem, setup, _ = prepare(key, problem, settings)
-    return (_staged_tuning if _is_staged(problem, setup) else _first_program(stages.tune, setup))(problem, setup)
+    return _run(_staged_tuning, _first_program(stages.tune, setup), problem, setup)

@@ -15,7 +15,6 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding
 
 CHUNK_AXIS = "chunks"
-_DEVICE_AXIS = "devices"
 
 
 class _Appetite(NamedTuple):
@@ -50,13 +49,17 @@ class Machine:
         """Every device of the mesh takes paths, whatever its axes."""
         if mesh is None:
             return cls(None, jax.default_backend() == "cpu", block_size)
-        devices = mesh.devices.ravel()
-        flat = Mesh(devices, (_DEVICE_AXIS,), axis_types=(AxisType.Auto,))
-        return cls(flat, devices[0].platform == "cpu", block_size)
+        automatic = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+        return cls(automatic, mesh.devices.flat[0].platform == "cpu", block_size)
 
     @property
     def n_devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def is_in_explicit_mesh(self) -> bool:
+        """Whether the caller's `jax.set_mesh` would make sharding a part of every array's type."""
+        return self.mesh is not None and AxisType.Explicit in jax.sharding.get_abstract_mesh().axis_types
 
     def block(self, footprint: int) -> int:
         """Paths that run together, when each needs `footprint` numbers."""
@@ -75,7 +78,7 @@ class Machine:
         """Run `fn(shared, lanes)` on each device's share of the lanes' leading axis. It must close over no array."""
         if self.mesh is None:
             return fn(shared, lanes)
-        specs = jax.P(), jax.P(_DEVICE_AXIS)
+        specs = jax.P(), jax.P(self.mesh.axis_names)
         return jax.shard_map(fn, mesh=self.mesh, in_specs=specs, out_specs=specs[1], check_vma=False)(shared, lanes)
 
     def gather(self, tree: Any) -> Any:
