@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
-PYTEST = $(RUN) -m pytest --numprocesses=logical --maxprocesses=4 --dist=loadfile
+PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest --numprocesses=logical --maxprocesses=4 --dist=loadfile
 
 .PHONY: demo test test-all references coverage lint wheel notebooks notebooks-small bench scaling clean
 

@@ -3,9 +3,11 @@
 import dataclasses
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, signal, stats
 
 import jaxis
+
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(96)
 
 
 def black(forward, strike, variance, sign=1, digital=False):
@@ -32,11 +34,10 @@ def log_mgf(model, z, time):
 
     def uncompensated(z):
         if isinstance(model, jaxis.BNS):
-            nodes, weights = np.polynomial.legendre.leggauss(96)
-            decayed = -np.expm1(-model.kappa * time * np.append((nodes + 1) / 2, 1)) / model.kappa
+            decayed = -np.expm1(-model.kappa * time * np.append((NODES + 1) / 2, 1)) / model.kappa
             load = np.multiply.outer((z * z - z) / 2, decayed)
             each = 1 / (1 - model.jump_mean * (model.leverage * np.asarray(z)[..., None] + load[..., :-1])) - 1
-            return load[..., -1] * model.variance + model.jump_intensity * time * each @ weights / 2
+            return load[..., -1] * model.variance + model.jump_intensity * time * each @ WEIGHTS / 2
         if isinstance(model, jaxis.Merton):
             size = np.exp(z * model.jump_mean + (z * model.jump_std) ** 2 / 2)
         else:
@@ -69,7 +70,9 @@ def levy_barrier(model, option):
     transform = np.exp(log_mgf(model, 1j * frequencies, step))
 
     def probabilities(moves):
-        return (np.exp(-1j * np.outer(moves, frequencies)) @ transform).real * 0.2 / np.pi * (high - low) / cells
+        """Both grids are even, so the sum over the frequencies is a chirp z-transform."""
+        sums = signal.czt(transform, len(moves), np.exp(-0.2j * (high - low) / cells), np.exp(0.2j * moves[0]))
+        return (np.exp(-0.1j * moves) * sums).real * 0.2 / np.pi * (high - low) / cells
 
     kernel = probabilities(np.arange(1 - cells, cells) * (high - low) / cells)
     alive = probabilities(points)
