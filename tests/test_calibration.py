@@ -170,3 +170,9 @@ def test_every_point_is_a_valid_model():
 def test_bad_input(changes, error, message):
     with pytest.raises(error, match=message):
         jaxis.calibrate(**{"model": FLAT, "options": CALLS, "prices": CALL_PRICES, "free": ["sigma"]} | changes)
+
+
+def test_a_start_at_which_no_price_responds_is_not_a_minimum():
+    start, far = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.01), jaxis.European(strike=150, maturity=1)
+    with pytest.warns(jaxis.UnreliableEstimateWarning, match="another start"):
+        assert not jaxis.calibrate(start, [far], [1.0], free="sigma", n_starts=1).ok

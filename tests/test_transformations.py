@@ -9,6 +9,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxis
@@ -127,3 +128,29 @@ def test_a_payoff_follows_the_variables_that_it_reads():
     for strike, terms["bonus"] in [(1, 0), (2, 0), (2, 5)]:  # noqa: B020
         option = jaxis.Payoff(fn=constant, maturity=0)._for_assets(1)
         assert option._payoff(jnp.ones((2, 1))) == strike + terms["bonus"]
+
+
+def test_a_payoff_follows_tables_classes_and_long_lists():
+    class Terms:
+        strike = 1.0
+
+    terms, row, curve = Terms(), pd.Series({"bonus": 0.0}), [0.0] * 100
+    table = pd.DataFrame({"name": ["a"], "bonus": [0.0]})
+
+    def constant(path):
+        return terms.strike + row["bonus"] + table.at[0, "bonus"] + curve[99]
+
+    def paid():
+        return jaxis.Payoff(fn=constant, maturity=0)._for_assets(1)._payoff(jnp.ones((2, 1)))
+
+    assert paid() == 1
+    Terms.strike = 2.0
+    assert paid() == 2
+    terms.strike = 3.0
+    assert paid() == 3
+    row["bonus"] = 1.0
+    assert paid() == 4
+    table.at[0, "bonus"] = 1.0
+    assert paid() == 5
+    curve[99] = 1.0
+    assert paid() == 6

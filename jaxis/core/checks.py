@@ -57,6 +57,8 @@ def as_number(name: str, value: Any) -> Number:
         raise ValueError(f"`{name}` must have rows of equal length, got {show(value)}.") from None
     if array.dtype == object and all(isinstance(entry, numbers.Real) for entry in array.ravel()):
         array = array.astype(float)
+    if array.dtype.kind in "mM":
+        raise TypeError(f"`{name}` must be a plain number, got {show(value)}. Times are in years: divide days by 365.")
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
         raise TypeError(f"`{name}` must be a real number or an array of them, got {show(value)}.")
     if array.size == 0:

@@ -22,7 +22,13 @@ class Closure(Tree):
 
         The same function, reading the same values, gives the same program, and so compiles once.
         """
-        traced, result = with_fresh(fn, lambda fresh: jax.make_jaxpr(fresh, return_shape=True)(*args))
+        try:
+            traced, result = with_fresh(fn, lambda fresh: jax.make_jaxpr(fresh, return_shape=True)(*args))
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise TypeError(
+                f"`{name}` must be written in `jax.numpy`: `jnp.maximum` for `max`, `jnp.where` for `if`, "
+                "and no NumPy or `math` on its arguments."
+            ) from error
         if not isinstance(result, jax.ShapeDtypeStruct):
             raise TypeError(f"`{name}` must return {what}, got {type(result).__name__}.")
         if result.shape != shape:

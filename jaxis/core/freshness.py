@@ -15,8 +15,8 @@ import numpy as np
 
 _T = TypeVar("_T")
 _DEPTH = 5
-_MOST_ENTRIES = 64  # of one container
-_LIBRARIES = ("builtins", "jax", "jaxlib", "numpy", "scipy", "functools")
+_MOST_ENTRIES = 64  # of one container; of a longer one, only the numbers are watched
+_LIBRARIES = ("builtins", "jax", "jaxlib", "numpy", "scipy", "pandas", "chex", "jaxis", "functools")
 
 
 class _Identity:
@@ -36,13 +36,37 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
+def _is_library(module: Any) -> bool:
+    return str(module).partition(".")[0] in _LIBRARIES
+
+
+def _globals(fn: types.FunctionType) -> dict[Any, Any]:
+    """Those that the code names, in its own module or in one that it imports."""
+    if _is_library(fn.__globals__.get("__name__")):
+        return {}
+    names = set(_names(fn.__code__))
+    reads: dict[Any, Any] = {name: fn.__globals__[name] for name in names & fn.__globals__.keys()}
+    modules = [value for value in reads.values() if isinstance(value, types.ModuleType)]
+    for module in (module for module in modules if not _is_library(module.__name__)):
+        reads |= {(module.__name__, name): vars(module)[name] for name in names & vars(module).keys()}
+    return reads
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    """Of a class or an instance, with those that it inherits."""
+    kinds = (value if isinstance(value, type) else type(value)).__mro__
+    owners = [kind for kind in reversed(kinds) if not _is_library(kind.__module__)]
+    found = {name: entry for owner in owners for name, entry in vars(owner).items()}
+    if not isinstance(value, type):
+        slots = [name for name, entry in found.items() if isinstance(entry, types.MemberDescriptorType)]
+        found |= {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
+    return {name: entry for name, entry in found.items() if name == "__call__" or not name.startswith("__")}
+
+
 def _reachable(value: Any) -> dict[Any, Any]:
     """What `value` can read, by name."""
     if isinstance(value, types.FunctionType):
-        if (value.__module__ or "").partition(".")[0] in _LIBRARIES:
-            return {}
-        reads = {name: value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__}
-        return reads | dict(enumerate(value.__closure__ or ()))
+        return _globals(value) | dict(enumerate((*(value.__closure__ or ()), *(value.__defaults__ or ()))))
     if isinstance(value, types.CellType):
         try:
             return {0: value.cell_contents}
@@ -52,17 +76,24 @@ def _reachable(value: Any) -> dict[Any, Any]:
         return {"self": value.__self__, "function": value.__func__}
     if isinstance(value, functools.partial):
         return {"function": value.func, **dict(enumerate(value.args)), **value.keywords}
-    if isinstance(value, types.ModuleType | type) or type(value).__module__.startswith(("jax", "numpy")):
+    if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
+        return {"values": value.to_numpy()}
+    if isinstance(value, types.ModuleType) or type(value).__module__.startswith(("jax", "numpy", "pandas")):
         return {}
-    entries = value if isinstance(value, list | tuple | dict) else getattr(value, "__dict__", {})
+    if not isinstance(value, list | tuple | dict):
+        return _attributes(value)
+    entries = dict(value) if isinstance(value, dict) else dict(enumerate(value))
     if len(entries) > _MOST_ENTRIES:
-        return {}
-    return dict(entries) if isinstance(entries, dict) else dict(enumerate(entries))
+        return {name: entry for name, entry in entries.items() if isinstance(entry, numbers.Number)}
+    return entries
 
 
 def _snapshot(value: Any, place: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
     if isinstance(value, numbers.Number | str):
         yield place, repr(value)
+        return
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        yield place, hash(str(value.tolist()))
     elif isinstance(value, np.ndarray):
         yield place, (value.shape, hash(value.tobytes()))
     elif isinstance(value, jax.Array | types.FunctionType):

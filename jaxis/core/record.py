@@ -42,12 +42,8 @@ class Record(Tree):
 
     def __post_init__(self) -> None:
         for field in self._number_fields():
-            value = as_number(field.name, getattr(self, field.name))
-            ndim = field.metadata.get("ndim")
-            if ndim is not None and value.ndim > ndim:
-                remedy = " Use `jax.vmap` to price many at once." if ndim == 0 else ""
-                raise ValueError(f"`{field.name}` must be {_SHAPES[ndim]}, got shape {value.shape}.{remedy}")
-            self._set(field.name, value)
+            self._set(field.name, as_number(field.name, getattr(self, field.name)))
+        self._check_ranks()
         self._check_structure()
         self._check_values()
 
@@ -56,6 +52,13 @@ class Record(Tree):
         texts = {name: repr(v) if isinstance(v, Record) else show(v) for name, v in values.items()}
         shown = [f"{name}={text}" for name, text in texts.items() if values[name] is not None]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _check_ranks(self) -> None:
+        for field in self._number_fields():
+            shape, ndim = np.shape(getattr(self, field.name)), field.metadata.get("ndim")
+            if ndim is not None and len(shape) > ndim:
+                remedy = " Use `jax.vmap` to price many at once." if ndim == 0 else ""
+                raise ValueError(f"`{field.name}` must be {_SHAPES[ndim]}, got shape {shape}.{remedy}")
 
     def _check_structure(self) -> None:
         """Check what is known even while tracing: shapes, names, flags."""

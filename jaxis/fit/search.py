@@ -121,4 +121,6 @@ def _descend(quotes: Quotes, point: np.ndarray, optimizer: Any, update: Any, max
 
     # Rounding or sampling noise hides the last of the descent, the more so if the quotes cannot be met.
     allowed = max(_good_enough(point), noise(best[1]), (1e-2 if has_stalled else 1e-3) * _size(best[1]))
-    return Outcome(*best, n_steps, bool(_room(best[1]) <= allowed))
+    # A start at which no price responds is a plateau, not a minimum.
+    is_flat = n_steps == 0 and _size(misfit) > max(allowed, 1e3 * np.linalg.norm(misfit.jacobian))
+    return Outcome(*best, n_steps, bool(_room(best[1]) <= allowed and not is_flat))

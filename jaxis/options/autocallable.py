@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.core.checks import NON_NEGATIVE, POSITIVE, Domain, Number, as_flag, check_choice, check_per_asset
+from jaxis.core.checks import POSITIVE, Domain, Number, as_flag, check_choice, check_per_asset
 from jaxis.core.record import number
 from jaxis.core.special import positive_part
 from jaxis.core.tree import static
 from jaxis.options.option import Scheduled
 
+_KNOCK_IN = Domain("a share of the initial level, from 0 to 10 (write 60% as 0.6)", low=0.0, high=10.0, open_high=False)
 _LEVEL = Domain("zero or more (infinity for never)", low=0.0, high=math.inf, open_high=False)
 
 
@@ -44,7 +45,7 @@ class Autocallable(Scheduled):
     autocall_barrier: Number = number(_LEVEL, 1.0, ndim=1)
     coupon_barrier: Number = number(_LEVEL, None, ndim=1)
     memory: bool = static(False)
-    knock_in_barrier: Number = number(NON_NEGATIVE)
+    knock_in_barrier: Number = number(_KNOCK_IN)
     knock_in_on: str = static("last")
     strike: Number = number(POSITIVE, 1.0)
     initial_levels: Number = number(POSITIVE, None, ndim=1)

@@ -5,10 +5,10 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxis.core.checks import Number, check_choice
+from jaxis.core.checks import Number, check_choice, show
 from jaxis.core.record import number
 from jaxis.core.special import positive_part
-from jaxis.core.tree import static
+from jaxis.core.tree import is_traced, static
 from jaxis.options.conditional import Average, Conditional, Fan, Terms, edge_magnitude, final_terms
 from jaxis.options.option import Struck
 
@@ -49,6 +49,10 @@ class Digital(Struck, Conditional):
     def _check_structure(self) -> None:
         super()._check_structure()
         check_choice("pays", self.pays, ("cash", "asset"))
+        if self.pays == "asset" and not is_traced(self.cash) and self.cash != 1:
+            raise ValueError(
+                f'`cash` has no effect with `pays="asset"`, got {show(self.cash)}. Scale the price instead.'
+            )
 
     def _payoff(self, path: jax.Array) -> jax.Array:
         final = path[-1, 0]

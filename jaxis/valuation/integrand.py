@@ -46,6 +46,8 @@ class Valuation(Problem, Record):
     def of(cls, model: Model, option: Option, **fields: Any) -> Self:
         check_type("model", model, Model, "a model, such as `jaxis.Merton(...)`")
         check_type("option", option, Option, "an option, such as `jaxis.European(...)`; wrap a function in `Payoff`")
+        for record in (model, option):
+            record._check_ranks()  # a stack of them has not been through the constructor
         option = option._for_assets(model.n_assets)
         model = model._for_option(option.maturity, option._n_dates)
         if (size := option._n_dates * model._numbers_a_date()) > MAX_NUMBERS_A_PATH:
