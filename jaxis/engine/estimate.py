@@ -28,11 +28,13 @@ class Status(enum.IntEnum):
     FEW_PAYING_PATHS = 4
     HEAVY_TAILS = 5
     WEAK_PILOT = 6
-    TOLERANCE_NOT_MET = 7
+    MISSED_REGION = 7
+    TOLERANCE_NOT_MET = 8
 
 
 _ADVICE = {
-    Status.INVALID_INPUT: "A parameter is outside its allowed range. Build the same input outside `jit` to see which.",
+    Status.INVALID_INPUT: "A parameter is outside its allowed range. Build the same input outside `jit` to see which. "
+    "If that passes, it is too large or too small for float32: turn on x64.",
     Status.NONFINITE: "The payoff (`f` or `fn`) gave NaN or infinity on some path. Guard its logarithms, roots "
     "and divisions, or turn on x64 if it overflows.",
     Status.NO_PAYING_PATHS: "No path paid, so the value is 0 or too rare to be seen. Check the payoff; "
@@ -42,6 +44,8 @@ _ADVICE = {
     'Use `method="auto"` or more `n_paths`.',
     Status.WEAK_PILOT: "The tilt rests on a few pilot paths and may miss a paying region. "
     'Use `method="auto"` or a larger `n_pilot`.',
+    Status.MISSED_REGION: "The pilot met more paying regions than its tilts cover, so part of the value may be "
+    "missing. Split the payoff into parts with fewer regions.",
     Status.TOLERANCE_NOT_MET: "The run stopped short of the tolerance, at the cap `n_paths` or at the limit of "
     "the floating type. Raise `n_paths`, loosen `abs_tol` or `rel_tol`, or turn on x64.",
 }

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from jaxis.core.recurrence import sum_of_steps
 from jaxis.core.reductions import stored
 from jaxis.engine.chunk import Sampler, Tilts, log_weight, slot_shares
 from jaxis.engine.controls import control_variates
@@ -31,20 +32,17 @@ def _log_weights(
     last = jax.tree.map(lambda stacked: stacked[-1], tilts)
     if len(slots) == 1 or not jax.tree.leaves(tilts):
         return log_weight(noise, last, draws)
-    tuned = jax.tree.map(lambda stacked: stacked[:-1], tilts)
-    shares = slot_shares(slots, len(jax.tree.leaves(tuned)[0]))
+    shares = slot_shares(slots, len(jax.tree.leaves(tilts)[0]) - 1)
+    count = jnp.where(slots < len(shares) - 1, slots, 0).max() + 1
 
-    def add_density(log_density: jax.Array, component: tuple[Tilts, jax.Array]) -> tuple[jax.Array, None]:
-        tilt, share = component
-
-        def added() -> jax.Array:
-            return jnp.logaddexp(log_density, jnp.log(share) - log_weight(noise, tilt, draws))
-
-        return lax.cond(share > 0, added, lambda: log_density), None
+    def add_density(index: jax.Array, log_density: jax.Array) -> tuple[jax.Array, jax.Array]:
+        tilt = jax.tree.map(lambda stacked: stacked[index], tilts)
+        log_density = jnp.logaddexp(log_density, jnp.log(shares[index]) - log_weight(noise, tilt, draws))
+        return log_density, jnp.where(index == count - 1, log_density, 0.0)
 
     untilted = log_weight(noise, tuple(tilt._replace(drift=None) for tilt in last), draws)
     start = jnp.maximum(jnp.log(shares[-1]), _LOG_OF_NOTHING) - untilted + jnp.zeros(n_paths)
-    return -lax.scan(add_density, start, (tuned, shares[:-1]))[0]
+    return -sum_of_steps(add_density, count, start)
 
 
 def _weigh(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxis.core.linalg import matmul
+from jaxis.core.special import ratio
 from jaxis.engine.chunk import mix, slot_shares
 from jaxis.engine.family import Family
 from jaxis.engine.newton import NewtonResult, newton
@@ -17,6 +18,10 @@ _POOR_FIT = 5.0  # second moment over squared mean, above which one tilt may be 
 _RARE = 1e3  # the same ratio, untilted
 _WORTH_A_MIXTURE = 2.0  # the fall in second moment that repays splitting the Sobol points
 _SMALLEST_SHARE = 1e-4
+_SAME_WAY = 0.5  # a cosine
+_SPARE = 2  # components that repeat a region even when others have none
+_USUAL_CLUSTERS = 4
+_APART = 6.0  # the log density ratio, beyond one a parameter, that earns a further cluster
 
 
 class Mixture(NamedTuple):
@@ -37,13 +42,15 @@ class Fit(NamedTuple):
     log_weights: jax.Array  # of the round's paths, under the mixture
     size: jax.Array  # the effective number of paths behind the second moment; 0 if none paid
     gain: jax.Array  # the fall in the log second moment since the previous fit
+    is_rare: jax.Array  # whether the untilted second moment dwarfs the squared mean
+    is_full: jax.Array  # whether some round's regions took nearly every component, so that there may be more
 
     @classmethod
     def untilted(cls, family: Family, n_rows: int) -> "Fit":
-        start, method, zero = family.start, family.method, jnp.zeros(())
+        start, method, zero, no = family.start, family.method, jnp.zeros(()), jnp.array(False)
         mixture = Mixture(jnp.tile(start, (method.components, 1)), jnp.zeros(method._n_slots, jnp.int32))
-        unsolved = NewtonResult(start, zero, zero, jnp.int32(0), jnp.array(False))
-        return cls(mixture, unsolved, jnp.zeros(start.shape, bool), jnp.zeros(n_rows), zero, zero)
+        unsolved = NewtonResult(start, zero, zero, jnp.int32(0), no)
+        return cls(mixture, unsolved, jnp.zeros(start.shape, bool), jnp.zeros(n_rows), zero, zero, no, no)
 
 
 def _deal_slots(shares: jax.Array, family: Family) -> jax.Array:
@@ -52,6 +59,14 @@ def _deal_slots(shares: jax.Array, family: Family) -> jax.Array:
     n_spare = n_slots - family.method.defensive - matters.sum()
     ends = jnp.cumsum(matters) + jnp.round(jnp.cumsum(shares) * n_spare)
     return jnp.sum(jnp.arange(n_slots)[:, None] >= ends, axis=1, dtype=jnp.int32)
+
+
+def _count_regions(results: NewtonResult, shares: jax.Array, family: Family) -> jax.Array:
+    """Clusters whose tilts point the same way share a region."""
+    moves, matters = (results.parameters[1:] - family.start) / family.scale, shares > _SMALLEST_SHARE
+    directions = ratio(moves, jnp.linalg.norm(moves, axis=1, keepdims=True))
+    is_repeat = jnp.tril(matmul(directions, directions.T) > _SAME_WAY, -1) & matters
+    return jnp.sum(matters & ~is_repeat.any(axis=1))
 
 
 def fit(sample: Sample, previous: Fit) -> Fit:
@@ -83,10 +98,12 @@ def fit(sample: Sample, previous: Fit) -> Fit:
     mixtures = jax.tree.map(lambda *rows: jnp.stack(rows), *candidates)
     log_weights = jax.vmap(Mixture.log_weights, (0, None))(mixtures, pilot)
     moments, sizes = log_total_and_size(pilot._log_terms + log_weights)
-    choice = jnp.int32(0)
+    choice, is_full = jnp.int32(0), previous.is_full
     if method.components > 1:
-        overfit = jnp.minimum(best.size * method.components / (2 * sizes[1]), 3.0)
+        overfit = jnp.minimum(best.size * jnp.sum(shares > _SMALLEST_SHARE) / (2 * sizes[1]), 3.0)
         choice = (has_clusters & (moments[0] - moments[1] > jnp.log(_WORTH_A_MIXTURE) + overfit)).astype(jnp.int32)
+    if method.components > _USUAL_CLUSTERS:
+        is_full = is_full | ((choice == 1) & (_count_regions(results, shares, family) >= method.components - _SPARE))
     new = Fit(
         mixture=jax.tree.map(lambda rows: rows[choice], mixtures),
         single=single,
@@ -94,6 +111,8 @@ def fit(sample: Sample, previous: Fit) -> Fit:
         log_weights=log_weights[choice],
         size=sizes[choice],
         gain=moments[-1] - moments[choice],
+        is_rare=previous.is_rare | (log_square - 2 * log_mean > jnp.log(_RARE)),
+        is_full=is_full,
     )
     old = previous._replace(size=jnp.zeros(()))
     return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(moments[choice]), a, b), new, old)
@@ -157,6 +176,8 @@ def _clusters(
         statistics = pilot._centre + matmul(is_worst, pilot._statistics) / is_worst.sum()
         centre = jnp.clip(family.centred_on(statistics), *bounds)
         log_weights = pilot._log_weights(centre)
+        is_apart = jnp.where(neglect == neglect.max(), covered - log_weights, -jnp.inf).max() > centre.size + _APART
+        log_weights = jnp.where((index < _USUAL_CLUSTERS) | is_apart, log_weights, jnp.inf)
         return (jnp.minimum(covered, log_weights), jnp.where(log_weights < covered, index, nearest)), centre
 
     start = jnp.full_like(log_sizes, jnp.inf), jnp.zeros(log_sizes.shape, jnp.int32)

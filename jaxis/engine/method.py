@@ -109,7 +109,7 @@ class Method:
             basis="adaptive",
             sampler="sobol",
             rounds=12,
-            components=4,
+            components=N_SLOTS - 1,
             defensive=True,
             intensity_floor=0.05,
             controls=True,
@@ -130,7 +130,7 @@ class Method:
         converted = {
             "tilt": tuple(name for name in Tilt._fields if name in tilt),
             "rounds": as_count("rounds", self.rounds, 1, MAX_ROUNDS),
-            "components": as_count("components", self.components, 1, N_SLOTS // 2),
+            "components": as_count("components", self.components, 1, N_SLOTS - 1),
             "intensity_floor": float(as_scalar("intensity_floor", self.intensity_floor, PROBABILITY)),
             **{name: as_flag(name, getattr(self, name)) for name in ("defensive", "controls", "conditioning")},
         }

@@ -19,8 +19,9 @@ _JUMPS_FOR_DERIVATIVES = 0.2  # a path, over all sources: the derivative in an i
 class Proposal(Tree):
     """A tuned sampling law. Pass it as `proposal=` to skip the pilot.
 
-    It fits any problem whose noise has the same shape, and never biases the result. `"auto"` may
-    mix several tilts; the attributes then describe the one that draws most paths.
+    It fits any problem whose noise has the same shape, and never biases the result. If the model's
+    intensities have changed since, the tuned ones follow them. `"auto"` may mix several tilts; the
+    attributes then describe the one that draws most paths.
 
     Attributes:
         drift: the paper's θ, the mean of each normal, flat.
@@ -30,6 +31,7 @@ class Proposal(Tree):
     """
 
     _flat: Tilt  # a row for each component
+    _tuned_at: jax.Array  # the model's own intensities
     _slots: jax.Array  # which component draws each equal part of the paths
     _coefficients: jax.Array | None  # of the weight and of the problem's own controls
     _tilted: tuple[str, ...] = static()
@@ -79,6 +81,7 @@ def make_proposal(
     counting = [tilt for source, tilt in zip(noise, components, strict=True) if "intensity" in source._tilt_kinds]
     return Proposal(
         _flat=jax.vmap(lambda tilts: _flatten(noise, tilts), axis_size=size)(components),
+        _tuned_at=_flatten(noise, (Tilt(),) * len(noise)).intensity,
         _slots=slots,
         _coefficients=coefficients,
         _tilted=tuple(kind for kind in Tilt._fields if any(getattr(t, kind) is not None for t in components)),
@@ -104,6 +107,7 @@ def components(
     """Each source's tilts, stacked, and made safe for this noise. A mixture ends with the untilted law."""
     rest, pooled, tilts = proposal._flat._asdict(), iter(proposal._pooled), []
     n_sources = sum(source._cells[1] for source in noise if "intensity" in source._tilt_kinds)
+    tuned_at = proposal._tuned_at
     source: Any
     for source in noise:
         fields = {}
@@ -112,6 +116,9 @@ def components(
                 continue
             cells = rest[kind][:, : neutral.size].reshape(-1, *neutral.shape)
             rest[kind] = rest[kind][:, neutral.size :]
+            if kind == "intensity":
+                cells = _following(cells, tuned_at[: neutral.size].reshape(neutral.shape), neutral)
+                tuned_at = tuned_at[neutral.size :]
             if kind not in proposal._tilted:
                 cells = jnp.broadcast_to(neutral, cells.shape)
             if len(proposal._slots) > 1:
@@ -125,6 +132,12 @@ def components(
                 fields[kind] = cells
         tilts.append(Tilt(**fields))
     return jax.lax.stop_gradient(tuple(tilts))
+
+
+def _following(tuned: jax.Array, then: jax.Array, now: jax.Array) -> jax.Array:
+    """Jumps that the model has gained since the tuning are drawn untilted, or they would hardly be drawn at all."""
+    fall = jnp.minimum((1 + now.sum(axis=0)) / (1 + then.sum(axis=0)), 1.0)
+    return tuned * fall + jnp.maximum(now - then, 0.0)
 
 
 def _safe_intensity(source: Any, cells: jax.Array, is_pooled: bool, fewest_jumps: float) -> jax.Array:

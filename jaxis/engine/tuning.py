@@ -12,16 +12,18 @@ from jaxis.engine.exploration import explore
 from jaxis.engine.family import Family
 from jaxis.engine.fitting import Fit, fit
 from jaxis.engine.machine import Machine
-from jaxis.engine.method import Method
+from jaxis.engine.method import MAX_ROUNDS, Method
 from jaxis.engine.objective import Pilot, sandwich
 from jaxis.engine.pilot import TILTS_A_ROUND, PilotPlan, Sample
 from jaxis.engine.problem import Problem
 from jaxis.engine.proposal import Proposal, make_proposal
+from jaxis.engine.witnesses import Witnesses
 from jaxis.noise.source import Tilt
 
 _EXPLORERS = TILTS_A_ROUND // 4
 _SETTLED_GAIN = 0.25  # in u_n, from one round to the next
 _SETTLED_SIZE = 50.0
+_ROUNDS_IF_RARE = 6  # other regions of a rare event are met only by the paths that explore
 
 
 class Report(NamedTuple):
@@ -32,10 +34,13 @@ class Report(NamedTuple):
     rounds: jax.Array
     effective_size: jax.Array  # of the terms of u_n; 0 if nothing paid
     crude_rms: jax.Array  # of the plain integrand; 0 if unknown
+    witnesses: jax.Array  # their weighted payoffs, and their shares of the value; a column a round
+    lacks_components: jax.Array  # a rare event may have more regions than the mixture has tilts
 
     @classmethod
     def without_pilot(cls) -> "Report":
-        return cls(jnp.int32(0), jnp.array(True), jnp.int32(0), jnp.zeros(()), jnp.zeros(()))
+        none, zero = jnp.int32(0), jnp.zeros(())
+        return cls(none, jnp.array(True), none, zero, zero, jnp.zeros((2, MAX_ROUNDS)), jnp.array(False))
 
 
 class Tuning(NamedTuple):
@@ -70,6 +75,7 @@ class _Progress(NamedTuple):
     rounds: jax.Array
     dry_rounds: jax.Array
     evidence: jax.Array  # effective paths in the last rounds, whose fits differ by noise alone
+    witnesses: Witnesses
 
 
 def first_stage(
@@ -107,7 +113,8 @@ def _crude(problem: Problem, coefficients: jax.Array | None = None) -> Proposal:
 def _run(seeds: jax.Array, problem: Problem, family: Family, n_paths: int, machine: Machine) -> _Progress:
     plan = PilotPlan.of(family, n_paths, machine)
     blank = plan.blank(family)
-    nothing = _Progress(blank, Fit.untilted(family, len(blank.sign)), jnp.int32(0), jnp.int32(0), jnp.zeros(()))
+    untilted, zero = Fit.untilted(family, len(blank.sign)), jnp.int32(0)
+    nothing = _Progress(blank, untilted, zero, zero, jnp.zeros(()), Witnesses.none(blank.pilot))
     if family.method.rounds == 1 or not family.parts:
         sample = plan.draw(seeds[0], problem, family, None)
         return nothing._replace(
@@ -116,7 +123,8 @@ def _run(seeds: jax.Array, problem: Problem, family: Family, n_paths: int, machi
     has_work = problem.is_valid() & ~jnp.asarray(problem.is_certain())
 
     def goes_on(progress: _Progress) -> jax.Array:
-        is_settled = (progress.rounds > 1) & (progress.evidence > _SETTLED_SIZE)
+        fewest = jnp.where(progress.fit.is_rare, _ROUNDS_IF_RARE, 2)
+        is_settled = (progress.rounds >= fewest) & (progress.evidence > _SETTLED_SIZE)
         return has_work & (progress.rounds < family.method.rounds) & ~is_settled
 
     def one_round(progress: _Progress) -> _Progress:
@@ -126,7 +134,7 @@ def _run(seeds: jax.Array, problem: Problem, family: Family, n_paths: int, machi
         choices = jnp.clip(choices, *family.bounds(evidence=plan.n_paths))
         drawn_at = jnp.where(
             (is_dry | (lanes < _EXPLORERS))[:, None],
-            explore(seed, family, TILTS_A_ROUND, progress.dry_rounds),
+            explore(seed, family, TILTS_A_ROUND, progress.rounds, progress.dry_rounds, previous.parameters[0]),
             choices[jnp.resize(previous.slots, (TILTS_A_ROUND,))],
         )
         sample = plan.draw(seed, problem, family, drawn_at)
@@ -138,7 +146,8 @@ def _run(seeds: jax.Array, problem: Problem, family: Family, n_paths: int, machi
         share = jnp.where(is_single & (evidence > 0), new.size / evidence, 1.0)
         parameters = previous.parameters + share * (new.mixture.parameters - previous.parameters)
         new = new._replace(mixture=new.mixture._replace(parameters=parameters))
-        return _Progress(sample, new, progress.rounds + 1, progress.dry_rounds + (new.size == 0), evidence)
+        witnesses = progress.witnesses.with_round(progress.rounds, sample, new)
+        return _Progress(sample, new, progress.rounds + 1, progress.dry_rounds + (new.size == 0), evidence, witnesses)
 
     return lax.while_loop(goes_on, one_round, nothing)
 
@@ -152,4 +161,16 @@ def _conclude(problem: Problem, progress: _Progress) -> tuple[Proposal, Report]:
     proposal = make_proposal(family.noise, components, last.mixture.slots, coefficients, problem.is_conditioned)
     log_total = jax.nn.logsumexp(2 * sample.log_unconditioned + sample.log_weight)
     crude_rms = jnp.exp((log_total - np.log(sample.pilot.n_paths)) / 2)
-    return proposal, Report(last.single.iterations, last.single.converged, progress.rounds, last.size, crude_rms)
+    report = Report.without_pilot()._replace(
+        iterations=last.single.iterations,
+        converged=last.single.converged,
+        rounds=progress.rounds,
+        effective_size=last.size,
+        crude_rms=crude_rms,
+        lacks_components=last.is_rare & last.is_full,
+    )
+    if family.method.rounds == 1:
+        return proposal, report
+    payoffs = progress.witnesses.weighted_payoffs(last.mixture, sample.pilot)
+    witnesses = jnp.stack([payoffs, jnp.exp(progress.witnesses.log_shares) / jnp.maximum(progress.rounds, 1)])
+    return proposal, report._replace(witnesses=report.witnesses.at[:, : len(payoffs)].set(witnesses))

@@ -21,6 +21,8 @@ _MOST_DRY_PATHS = 2**24  # a run to a tolerance gives up if none of so many pays
 _N_EXTREMES = 48
 _HEAVY_INDEX = 0.55  # a Pareto tail has infinite variance from 0.5
 _FEWEST_BEHIND_VARIANCE = 20.0
+_OUT_OF_REACH = 30.0  # times the largest weighted payoff that was drawn
+_UNSEEN_PATHS = 3.0  # the rule of three
 _ROUNDING = 1.0  # standard error of the floating type, in units of its epsilon times the magnitude
 
 
@@ -55,11 +57,14 @@ def summarise(replicates: Tally, schedule: Schedule) -> Summary:
     tail_index = jnp.where(extremes[-1] > 0, jnp.mean(jnp.log(extremes[:-1] / extremes[-1])), 0.0)
     # Each extreme's share of the second moment; a few large ones leave the variance itself unknown.
     shares = ratio(extremes, total.roots[1]) ** 2 / n_paths
+    rounding_error = _ROUNDING * jnp.finfo(size.dtype).eps * magnitude
+    # Replicates of a step function may all agree, and yet all be a path short.
+    floor = jnp.where(scatter[0] < rounding_error, _UNSEEN_PATHS * total.roots[0] / n_paths, 0.0)
     return Summary(
         total=total,
         scatter=scatter,
-        sampling_error=total.roots[0] * lax.rsqrt(n_paths - 1) if is_independent else scatter[0],
-        rounding_error=_ROUNDING * jnp.finfo(size.dtype).eps * magnitude,
+        sampling_error=total.roots[0] * lax.rsqrt(n_paths - 1) if is_independent else jnp.maximum(scatter[0], floor),
+        rounding_error=rounding_error,
         n_paths=n_paths,
         effective_size=n_paths * ratio(size, total.roots[1]) ** 2,
         tail_index=tail_index,
@@ -92,6 +97,8 @@ def conclude(
     )
     is_undefended = jnp.all(proposal._slots < len(proposal._flat.drift))
     is_weak = (report.effective_size > 0) & (report.effective_size < _FEWEST_IN_PILOT) & is_undefended
+    payoffs, shares = report.witnesses
+    missed = jnp.sum(jnp.where(payoffs > _OUT_OF_REACH * summary.total.peaks.max(), shares, 0.0))
     causes = {
         Status.INVALID_INPUT: ~problem.is_valid() | ~((goal.abs_tol >= 0) & (goal.rel_tol >= 0)),
         Status.NONFINITE: ~jnp.isfinite(value + stderr),
@@ -99,6 +106,7 @@ def conclude(
         Status.FEW_PAYING_PATHS: is_random & (summary.effective_size < _FEWEST_PAYING),
         Status.HEAVY_TAILS: summary.is_heavy,
         Status.WEAK_PILOT: is_weak,
+        Status.MISSED_REGION: (missed > stderr) | report.lacks_components,
         Status.TOLERANCE_NOT_MET: schedule.has_tolerance & (stderr > _allowed_error(summary, schedule, goal)),
     }
     status = jnp.select(list(causes.values()), [int(code) for code in causes], int(Status.OK)).astype(jnp.int32)
