@@ -42,13 +42,13 @@ def gradient():
 
 
 def growth():
-    def pricer(paths=2**20, dates=12, assets=1, devices=None, method=CRUDE):
+    def pricer(paths=2**22, dates=12, assets=1, devices=None, method=CRUDE):
         arguments = jax.random.key(0), *contract(dates, assets)
         return partial(jaxis.price, *arguments, n_paths=paths, method=method, mesh=mesh(devices))
 
     runs = {
         "one device in place of all": pricer(devices=1),
-        "10 times the paths": pricer(paths=10 * 2**20),
+        "10 times the paths": pricer(paths=10 * 2**22),
         "10 times the dates": pricer(dates=120),
         "10 times the assets": pricer(assets=10),
     }

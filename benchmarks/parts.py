@@ -26,7 +26,7 @@ def _contracts():
     contracts = {case["id"][:6]: (build(case["model"]), build(case["option"])) for case in middle_strikes()}
     model = jaxis.Merton(spot=100, rate=0.05, sigma=0.2, jump_intensity=1, jump_mean=-0.1, jump_std=0.15)
     tails = jaxis.Payoff(fn=lambda path: jax.nn.relu(20 - path[-1, 0]) + jax.nn.relu(path[-1, 0] - 330), maturity=1)
-    return {name: contracts[name] for name in ("table1", "table4", "table6")} | {"two far tails": (model, tails)}
+    return {name: contracts[name] for name in ("table1", "table4")} | {"two far tails": (model, tails)}
 
 
 def _squared_error(model, option, method):

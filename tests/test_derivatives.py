@@ -48,7 +48,7 @@ def assert_greeks(result, truths, share):
             (KOU, DIGITAL, False),
             (KOU, BARRIER, True),
             (BNS, CALL, False),
-            (BNS, DIGITAL, True),
+            (BNS, DIGITAL, False),
         ]
     ],
 )

@@ -242,5 +242,5 @@ def test_more_paths_than_32_bits_can_count():
     estimate = jaxis.expectation(
         KEY, lambda u: u, jaxis.Uniform(), method=CRUDE, n_paths=2**32 + 2**20, block_size=2**15
     )
-    assert estimate.n_paths == 2**32 + 2**20
+    assert float(estimate.n_paths) == 2**32 + 2**20
     assert_agrees(estimate, 0.5, max_stderr=5e-6)

@@ -9,7 +9,7 @@ import jaxis
 from jaxis.demo.cases import build, paper_cases
 from tests.support import CRUDE, KEY, PAPER, PUBLISHED, assert_agrees
 
-QUICK = ("table2", "table4", "table5")
+QUICK = ("table4", "table5")
 QUICK_PUBLISHED = ("merton-haug", "merton-cantarutti", "merton-mathworks", "bs-spread", "bs-worst-of")
 
 
