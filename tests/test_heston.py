@@ -260,7 +260,7 @@ def test_greeks_are_finite_at_the_edges(option):
 
 @pytest.mark.slow
 def test_more_sub_steps_shrink_the_bias():
-    coarse, fine = (jaxis.price(KEY, heston(n_substeps=n), CALL, n_paths=2**20) for n in (8, 64))
+    coarse, fine = (jaxis.price(KEY, heston(n_substeps=n), CALL, n_paths=2**22) for n in (8, 64))
     assert abs(fine.value - 8.467471) + 4 * fine.stderr < abs(coarse.value - 8.467471) / 2
 
 
