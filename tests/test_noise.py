@@ -10,7 +10,7 @@ import jaxis
 from jaxis.core.batching import vmap_last
 from jaxis.core.special import normal_quantile
 from jaxis.engine.chunk import stage_seeds
-from jaxis.noise import stream as streams
+from jaxis.noise import sobol
 from jaxis.noise.counts import poisson_quantile
 from jaxis.noise.stream import Levels, Stream
 from tests.support import CRUDE, KEY, assert_agrees
@@ -33,11 +33,12 @@ def test_uniforms_are_independent_across_paths_coordinates_chunks_sources_and_re
     assert stats.kstest(p_values, "uniform").pvalue > 1e-3
 
 
-def test_unscrambled_points_are_scipys():
-    words = streams._reversed_points(streams.direction_numbers(), jnp.uint32(2), 256)
-    ours = streams._reverse_bits(np.asarray(words)).T / 2**32
+@pytest.mark.parametrize("n_paths", [256, 8192])
+def test_unscrambled_points_are_scipys(n_paths):
+    words = sobol.points(np.arange(sobol.SOBOL_DIMENSIONS), jnp.uint32(2), n_paths)
+    ours = sobol._reverse_bits(np.asarray(words)).T / 2**32
     # SciPy takes them in Gray-code order, which visits the third quarter last.
-    theirs = stats.qmc.Sobol(streams.SOBOL_DIMENSIONS, scramble=False).random(1024)[768:]
+    theirs = stats.qmc.Sobol(sobol.SOBOL_DIMENSIONS, scramble=False).random(4 * n_paths)[3 * n_paths :]
     assert set(map(tuple, ours)) == set(map(tuple, theirs))
 
 

@@ -23,6 +23,8 @@ def stored(x: jax.Array) -> jax.Array:
     """The same array, computed once, and not again for each element of a broadcast that reads it."""
     if jax.__version_info__ >= (0, 11):
         return lax.optimization_barrier(x)
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return stored(x.astype(float)).astype(x.dtype)
     return x / lax.optimization_barrier(jnp.ones_like(x))  # this XLA fuses past a barrier, but not past a division
 
 

@@ -11,6 +11,11 @@ from jaxis.core.reductions import unfused
 # `lax.erf_inv` takes longer, and its argument cannot tell tails below 6e-8 apart.
 _NUMERATOR = (2.91861756e-05, 0.000998998575, 0.0118788839, 0.0898692826, 0.452557551, 1.25331427)
 _DENOMINATOR = (1.00356597e-06, 0.000169429288, 0.00228165593, 0.0326681817, 0.0992919626, 1.0)
+# A minimax rational fit of the normal's tail times exp(x^2 / 2), good to 7e-9 from 0 to 14.5.
+# `lax.erfc` is no closer in float32, and XLA splits it into four kernels.
+_TAIL_NUMERATOR = (0.00408555433, 0.0404414855, 0.18268916, 0.43759363, 0.5)
+_TAIL_DENOMINATOR = (0.0102408435, 0.10137835, 0.468022375, 1.2002928, 1.6730721, 1.0)
+_NO_TAIL = 20.0
 
 
 def horner(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
@@ -30,9 +35,15 @@ def normal_quantile(below: jax.Array, above: jax.Array) -> jax.Array:
     return (below - above) * horner(_NUMERATOR, depth) / horner(_DENOMINATOR, depth)
 
 
+@jax.jit
 def normal_tail(x: jax.Array) -> jax.Array:
     """The probability that a standard normal exceeds `x`."""
-    return 0.5 * lax.erfc(x * 0.5**0.5)
+    if x.dtype == jnp.float64:
+        return 0.5 * lax.erfc(x * 0.5**0.5)
+    side = jnp.where(x >= 0, 1.0, -1.0)
+    distance = jnp.minimum(side * x, _NO_TAIL)
+    nearer = jnp.exp(-(distance**2) / 2) * horner(_TAIL_NUMERATOR, distance) / horner(_TAIL_DENOMINATOR, distance)
+    return (1 - side) / 2 + side * nearer
 
 
 def normal_between(low: jax.Array, high: jax.Array) -> jax.Array:

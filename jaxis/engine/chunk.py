@@ -11,8 +11,9 @@ from jaxis.core.batching import vmap_last
 from jaxis.core.reductions import total, unfused
 from jaxis.engine.machine import CHUNK_AXIS
 from jaxis.engine.problem import Outcome, Problem
+from jaxis.noise.sobol import sobol_dimensions
 from jaxis.noise.source import Draw, Source, Tilt
-from jaxis.noise.stream import N_SEED_WORDS, Stream, sobol_dimensions
+from jaxis.noise.stream import N_SEED_WORDS, Stream
 
 Tilts = tuple[Tilt, ...]  # one for each source
 
@@ -48,12 +49,17 @@ class Sampler:
         return vmap_last(problem.evaluate, *values, n_paths=self.n_paths, on_cpu=self.on_cpu)
 
 
-def log_weight(noise: Sequence[Source], tilts: Tilts, draws: Sequence[Draw]) -> jax.Array:
-    """The log of the model's density over the tilted one, on each path."""
-    result = jnp.zeros(())
-    for source, tilt, draw in zip(noise, tilts, draws, strict=True):
-        offset, slopes = source._log_weight_terms(tilt)
-        result = result + offset + draw.log_weight
+def log_weight_terms(noise: Sequence[Source], tilts: Tilts) -> tuple[jax.Array, Tilts]:
+    """The log of the model's density over the tilted one is an offset, plus slopes times a draw's statistics."""
+    offsets, slopes = zip(*(s._log_weight_terms(tilt) for s, tilt in zip(noise, tilts, strict=True)), strict=True)
+    return jnp.asarray(sum(offsets)), slopes
+
+
+def log_weight(terms: tuple[jax.Array, Tilts], draws: Sequence[Draw]) -> jax.Array:
+    """On each path."""
+    result = terms[0]
+    for slopes, draw in zip(terms[1], draws, strict=True):
+        result = result + draw.log_weight
         for slope, statistic in zip(slopes, draw.statistics, strict=True):
             if slope is not None:
                 result = result + total(

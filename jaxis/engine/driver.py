@@ -12,10 +12,11 @@ from jaxis.core.tree import is_traced
 from jaxis.engine import run as stages
 from jaxis.engine.derivatives import differentiable, final
 from jaxis.engine.estimate import warn_if_unreliable
+from jaxis.engine.estimator import chunk_tally
 from jaxis.engine.problem import Problem, Sensitivities, SensitivityProblem
-from jaxis.engine.programs import TO_COMPILE_FAST, TO_RUN_FAST, chain, program
+from jaxis.engine.programs import FOR_FEW_PATHS, FOR_MANY_PATHS, FOR_NO_PATHS, Compiler, program, run_programs
 from jaxis.engine.progress import Bar, follow
-from jaxis.engine.run import Run, Start
+from jaxis.engine.run import Run, Start, Work
 from jaxis.engine.settings import Job, Setup, prepare
 from jaxis.engine.slopes import Slopes
 from jaxis.engine.tuning import Tuning
@@ -34,15 +35,15 @@ def _news(job: Job, run: Run) -> tuple[jax.Array, ...]:
     return run.sweeps, run.leg[1], summary.total.means[0], summary.stderr, run.is_finished
 
 
-def _complete(problem: Problem, job: Job, run: Run, slopes: Slopes | None) -> Run:
+def _complete(problem: Problem, job: Job, work: Work, run: Run) -> Run:
     """Advance to the end, within the compiled program."""
     if not job.progress and not job.schedule.has_tolerance:
-        return stages.advance(problem, job, run, job.goal.cap, slopes)
+        return stages.advance(problem, job, work, run, job.goal.cap)
     bar = Bar(job.schedule)
 
     def step(run: Run) -> Run:
         stretch = job.schedule.depth * (1 + run.leg[1] // _UPDATES_UNDER_JIT) if job.progress else job.goal.cap
-        run = stages.advance(problem, job, run, stretch, slopes)
+        run = stages.advance(problem, job, work, run, stretch)
         if job.progress:
             jax.debug.callback(bar.update, *_news(job, run))
         return run
@@ -62,19 +63,28 @@ def _start(problem: Problem, setup: Setup) -> Start:
     return stages.start(_as_run(problem)[0], setup)
 
 
-def _begin(problem: Problem, job: Job, start: Start) -> Run:
-    return stages.begin(job, start, _as_run(problem)[2])
-
-
-def _stretch(problem: Problem, job: Job, run: Run, sweeps: jax.Array) -> tuple[Run, Any]:
-    problem, slopes, _ = _as_run(problem)
-    run = stages.advance(problem, job, run, sweeps, slopes)
-    return run, job.schedule.machine.gather(_news(job, run))
-
-
-def _finish(problem: Any, job: Job, run: Run) -> Any:
+def _work(problem: Problem, job: Job, start: Start) -> Work:
     sampled, slopes, _ = _as_run(problem)
-    result = stages.finish(sampled, job, run)
+    return job.schedule.machine.gather(Work(start.seeds, chunk_tally(sampled, start.proposal, job.schedule, slopes)))
+
+
+def _begin(problem: Problem, job: Job) -> Run:
+    return job.schedule.machine.gather(stages.begin(job, _as_run(problem)[2]))
+
+
+def _stretch(problem: Problem, job: Job, work: Work, run: Run, sweeps: jax.Array) -> tuple[Run, Any]:
+    run = stages.advance(_as_run(problem)[0], job, work, run, sweeps)
+    return job.schedule.machine.gather((run, _news(job, run)))
+
+
+def _sweep(problem: Problem, job: Job, work: Work) -> Run:
+    sampled, _, n_means = _as_run(problem)
+    return job.schedule.machine.gather(_complete(sampled, job, work, stages.begin(job, n_means)))
+
+
+def _finish(problem: Any, job: Job, start: Start, run: Run) -> Any:
+    sampled, slopes, _ = _as_run(problem)
+    result = stages.finish(sampled, job, start, run)
     if slopes is not None:
         summary, extras = stages.summary(run, job), slice(1, 1 + problem.n_extras)
         means, errors = summary.total.means, summary.scatter
@@ -85,40 +95,42 @@ def _finish(problem: Any, job: Job, run: Run) -> Any:
     return job.schedule.machine.gather(result)
 
 
-def _second_stage(problem: Problem, job: Job, start: Start) -> Any:
-    sampled, slopes, _ = _as_run(problem)
-    return _finish(problem, job, _complete(sampled, job, _begin(problem, job, start), slopes))
+def _prepare(problem: Problem, setup: Setup, job: Job, compiled: Compiler) -> tuple[Start, Work]:
+    start = compiled(_start, FOR_FEW_PATHS)(problem, setup)
+    return start, compiled(_work, FOR_NO_PATHS)(problem, job, start)
 
 
-def _both_stages(problem: Problem, setup: Setup, job: Job) -> Any:
-    return _second_stage(problem, job, _start(problem, setup))
+def _both_stages(problem: Problem, setup: Setup, job: Job, compiled: Compiler) -> Any:
+    start, work = _prepare(problem, setup, job, compiled)
+    run = compiled(_sweep, FOR_MANY_PATHS)(problem, job, work)
+    return compiled(_finish, FOR_NO_PATHS)(problem, job, start, run)
+
+
+def _one_program(problem: Problem, setup: Setup, job: Job) -> Any:
+    return _both_stages(problem, setup, job, lambda fn, _: fn)
 
 
 def _gradient_means(problem: Problem, setup: Setup, job: Job, slopes: Slopes) -> jax.Array:
-    run = stages.begin(job, stages.start(problem, setup), 1 + slopes.size(problem))
-    return stages.summary(_complete(problem, job, run, slopes), job).total.means
+    start = stages.start(problem, setup)
+    work = Work(start.seeds, chunk_tally(problem, start.proposal, job.schedule, slopes))
+    return stages.summary(_complete(problem, job, work, stages.begin(job, 1 + slopes.size(problem))), job).total.means
 
 
-_staged_estimate = jax.jit(differentiable(_both_stages, _gradient_means))
-_staged_report = jax.jit(final(_both_stages, "`greeks` cannot be differentiated again. Use `jax.grad` of `price`."))
+_staged_estimate = jax.jit(differentiable(_one_program, _gradient_means))
+_staged_report = jax.jit(final(_one_program, "`greeks` cannot be differentiated again. Use `jax.grad` of `price`."))
 _staged_tuning = jax.jit(
     final(stages.tune, "The first stage has no derivative. Wrap its inputs in `jax.lax.stop_gradient`.")
 )
 
 
-def _first_program(fn: Callable[..., Any], setup: Setup) -> Any:
-    """A pilot in rounds is a long program on few paths."""
-    return program(fn, setup.machine, TO_COMPILE_FAST if setup.method.rounds > 1 else TO_RUN_FAST)
-
-
 def _run_eagerly(problem: Problem, setup: Setup, job: Job) -> Any:
-    first, machine = _first_program(_start, setup), setup.machine
     if not job.progress:
-        return chain(first, (problem, setup), program(_second_stage, machine), (problem, job), machine)
-    begin, stretch, finish = (
-        functools.partial(program(fn, machine), problem, job) for fn in (_begin, _stretch, _finish)
-    )
-    return finish(follow(job, begin(first(problem, setup)), stretch))
+        return run_programs(_both_stages, (problem, setup, job), setup.machine)
+    compiled = functools.partial(program, setup.machine)
+    start, work = _prepare(problem, setup, job, compiled)
+    stretch = functools.partial(compiled(_stretch, FOR_MANY_PATHS), problem, job, work)
+    run = follow(job, compiled(_begin, FOR_NO_PATHS)(problem, job), stretch)
+    return compiled(_finish, FOR_NO_PATHS)(problem, job, start, run)
 
 
 def _run(staged: Callable[..., Any], eager: Callable[..., Any], problem: Problem, setup: Setup, *job: Job) -> Any:
@@ -139,4 +151,4 @@ def tune(key: Any, problem: Problem, settings: Mapping[str, Any]) -> Tuning:
     if settings.get("proposal") is not None:
         raise TypeError("`proposal` skips the first stage, so it cannot be given when that stage alone is run.")
     problem, setup, _ = prepare(key, problem, settings)
-    return _run(_staged_tuning, _first_program(stages.tune, setup), problem, setup)
+    return _run(_staged_tuning, program(setup.machine, stages.tune, FOR_FEW_PATHS), problem, setup)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxis.core.linalg import matmul
 from jaxis.core.tree import Tree, static
 from jaxis.engine.basis import Part, drift_shapes, is_by_cell, parameter_counts, parts_of, user_matrix
-from jaxis.engine.chunk import Tilts
+from jaxis.engine.chunk import Tilts, log_weight_terms
 from jaxis.engine.method import Method
 from jaxis.noise.continuous import mix_rows
 from jaxis.noise.poisson import NEGLIGIBLE_MEAN
@@ -162,11 +162,8 @@ class Family(Tree):
     @jax.jit  # traced once, however many times the pilot asks
     def log_weight_terms(self, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The log weight is `offset + statistics @ slopes`, with the statistics from `project`."""
-        terms = [
-            source._log_weight_terms(tilt) for source, tilt in zip(self.noise, self._compact(parameters), strict=True)
-        ]
-        offsets, slopes = zip(*terms, strict=True)
-        return jnp.asarray(sum(offsets)), jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(slopes))])
+        offset, slopes = log_weight_terms(self.noise, self._compact(parameters))
+        return offset, jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(slopes))])
 
     def _statistics(self) -> list[Part]:
         """In the order of the slopes. A size tilt weighs the count of jumps too."""

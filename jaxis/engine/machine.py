@@ -81,6 +81,12 @@ class Machine:
         specs = jax.P(), jax.P(self.mesh.axis_names)
         return jax.shard_map(fn, mesh=self.mesh, in_specs=specs, out_specs=specs[1], check_vma=False)(shared, lanes)
 
+    def repeat(self, fn: Callable[[Any], Any], shared: Any) -> Any:
+        """Run `fn(shared)` on each device, traced as within `spread`."""
+        if self.mesh is None:
+            return fn(shared)
+        return jax.shard_map(fn, mesh=self.mesh, in_specs=jax.P(), out_specs=jax.P(), check_vma=False)(shared)
+
     def gather(self, tree: Any) -> Any:
         """Put a small result on every device, so that every host can read it."""
         if self.mesh is None:

@@ -1,12 +1,16 @@
 """Compiling the engine's programs for a call outside any transformation.
 
 Only an outermost `jit` takes compiler options, and only separate programs can compile side by side.
+On a CPU each kernel takes about as long to compile, however little it does. So only the loop over
+the paths gets the best code.
 """
 
+import contextlib
 import functools
+import gc
 import weakref
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,16 +18,25 @@ import jax
 from jaxis.engine.machine import Machine
 
 Options = tuple[tuple[str, Any], ...]
+Compiler = Callable[[Callable[..., Any], Options], Callable[..., Any]]
 
 # XLA leaves half of an AVX-512 register idle by default. The passes and splits left out gain nothing here.
-TO_RUN_FAST: Options = (
+FOR_MANY_PATHS: Options = (
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 4),
+    ("xla_disable_hlo_passes", "while-loop-invariant-code-motion"),
 )
-TO_COMPILE_FAST: Options = (*TO_RUN_FAST, ("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
+_HASTY: Options = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"),
+)
+FOR_FEW_PATHS: Options = (*FOR_MANY_PATHS, *_HASTY, ("xla_backend_optimization_level", 1))
+FOR_NO_PATHS: Options = (*_HASTY, ("xla_backend_optimization_level", 0), ("xla_cpu_parallel_codegen_split_count", 1))
 
-_compiled: weakref.WeakSet[Any] = weakref.WeakSet()
+# JAX keeps this trace for as long as it keeps the programs for the same arguments.
+_signature = jax.jit(lambda *arguments: ())
+_rehearsed: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 @functools.cache
@@ -41,18 +54,35 @@ def _jit(fn: Callable[..., Any], options: Options) -> Any:
     return jax.jit(fn, compiler_options=dict(option for option in options if _is_known(*option)))
 
 
-def program(fn: Callable[..., Any], machine: Machine, options: Options = TO_RUN_FAST) -> Any:
+def program(machine: Machine, fn: Callable[..., Any], options: Options) -> Any:
     return _jit(fn, options if machine.on_cpu else ())
 
 
-def chain(first: Any, arguments: tuple[Any, ...], second: Any, others: tuple[Any, ...], machine: Machine) -> Any:
-    """`second(*others, first(*arguments))`. The first time, the two compile at once."""
-    traced = first.trace(*arguments)
-    if traced.jaxpr not in _compiled:
-        between = jax.tree.map(machine.gathered_type, traced.out_info)
-        with ThreadPoolExecutor(1) as pool:
-            # JAX's settings are per thread, so only the compiling itself leaves this one.
-            pool.submit(traced.lower().compile)
-            second.lower(*others, between).compile()
-        _compiled.add(traced.jaxpr)
-    return second(*others, first(*arguments))
+def run_programs(steps: Callable[..., Any], arguments: tuple[Any, ...], machine: Machine) -> Any:
+    """`steps(*arguments, compiler)`, which only calls programs that gather their results.
+
+    The first time, it is rehearsed on shapes alone, so that all its programs compile at once.
+    """
+    if (signature := _signature.trace(*arguments).jaxpr) not in _rehearsed:
+        with ThreadPoolExecutor() as pool, _collector_paused():
+            steps(*arguments, lambda fn, options: functools.partial(_rehearse, pool, machine, fn, options))
+        _rehearsed.add(signature)
+    return steps(*arguments, functools.partial(program, machine))
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, and would spend a fifth of its time looking for it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _rehearse(pool: Executor, machine: Machine, fn: Callable[..., Any], options: Options, *arguments: Any) -> Any:
+    traced = program(machine, fn, options).trace(*arguments)
+    pool.submit(traced.lower().compile)  # JAX's settings are per thread, so the tracing stays on this one
+    return jax.tree.map(machine.gathered_type, traced.out_info)

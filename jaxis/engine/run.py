@@ -8,12 +8,11 @@ from jax import lax
 
 from jaxis.engine.chunk import stage_seeds
 from jaxis.engine.estimate import Estimate
-from jaxis.engine.estimator import Stretch, add_sweeps, by_replicate
+from jaxis.engine.estimator import ChunkTally, Stretch, add_sweeps, by_replicate
 from jaxis.engine.problem import Problem
 from jaxis.engine.proposal import Proposal
 from jaxis.engine.schedule import N_REPLICATES
 from jaxis.engine.settings import Job, Setup, threefry_key
-from jaxis.engine.slopes import Slopes
 from jaxis.engine.tally import Tally
 from jaxis.engine.tuning import Report, Tuning, first_stage, tuning
 from jaxis.engine.verdict import Summary, conclude, may_stop, summarise
@@ -27,8 +26,14 @@ class Start(NamedTuple):
     report: Report
 
 
+class Work(NamedTuple):
+    """What every sweep reads."""
+
+    seeds: jax.Array
+    tally_chunk: ChunkTally
+
+
 class Run(NamedTuple):
-    start: Start
     lanes: Tally
     leg: tuple[jax.Array, jax.Array]
     sweeps: jax.Array
@@ -55,21 +60,21 @@ def start(problem: Problem, setup: Setup) -> Start:
     return setup.machine.gather(Start(seeds[1], proposal, report))
 
 
-def begin(job: Job, start: Start, n_means: int) -> Run:
+def begin(job: Job, n_means: int) -> Run:
     zero, lanes = jnp.int32(0), Tally.empty(job.schedule.deal.lanes, n_means)
-    return Run(start, lanes, (zero, jnp.asarray(job.goal.first_leg)), zero, jnp.array(False))
+    return Run(lanes, (zero, jnp.asarray(job.goal.first_leg)), zero, jnp.array(False))
 
 
 def summary(run: Run, job: Job) -> Summary:
     return summarise(by_replicate(run.lanes, job.schedule), job.schedule)
 
 
-def advance(problem: Problem, job: Job, run: Run, most_sweeps: Any, slopes: Slopes | None = None) -> Run:
+def advance(problem: Problem, job: Job, work: Work, run: Run, most_sweeps: Any) -> Run:
     """Go on to the end of the leg, or by `most_sweeps` if that is sooner."""
     schedule, goal, (leg_start, leg_stop) = job.schedule, job.goal, run.leg
     stop = run.sweeps + jnp.minimum(most_sweeps, leg_stop - run.sweeps)
     stretch = Stretch(leg_start, leg_stop, run.sweeps, stop)
-    lanes = add_sweeps(run.lanes, run.start.seeds, problem, run.start.proposal, stretch, schedule, slopes)
+    lanes = add_sweeps(run.lanes, work.seeds, work.tally_chunk, stretch, schedule)
     run = run._replace(lanes=lanes, sweeps=stop, is_finished=stop == goal.cap)
     if not schedule.has_tolerance:
         return run
@@ -83,5 +88,5 @@ def advance(problem: Problem, job: Job, run: Run, most_sweeps: Any, slopes: Slop
     )
 
 
-def finish(problem: Problem, job: Job, run: Run) -> Estimate:
-    return conclude(summary(run, job), problem, run.start.proposal, run.start.report, job.schedule, job.goal)
+def finish(problem: Problem, job: Job, start: Start, run: Run) -> Estimate:
+    return conclude(summary(run, job), problem, start.proposal, start.report, job.schedule, job.goal)

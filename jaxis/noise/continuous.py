@@ -15,8 +15,9 @@ from jaxis.core.record import number
 from jaxis.core.reductions import total
 from jaxis.core.special import normal_quantile, ratio
 from jaxis.core.tree import static
+from jaxis.noise.sobol import SOBOL_DIMENSIONS
 from jaxis.noise.source import Draw, Source, Tilt, free_cells
-from jaxis.noise.stream import SOBOL_DIMENSIONS, Stream
+from jaxis.noise.stream import Stream
 
 _MOST_COMPONENTS = 16
 

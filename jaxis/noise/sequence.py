@@ -1,7 +1,7 @@
 """Jumps in order of time, for models in which a jump's effect depends on those before it."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,21 @@ from jaxis.noise.source import Draw, Tilt, step_lengths
 from jaxis.noise.stream import Stream
 
 _MOST_UNROLLED = 16
+
+
+class _Calendar(NamedTuple):
+    """An entry for each date."""
+
+    times: jax.Array
+    lengths: jax.Array
+    shares: jax.Array  # of the total intensity
+    ends: jax.Array  # their running sum
+
+    def place(self, position: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The row, time and time to the next date of jumps at these shares of the total intensity."""
+        row = stored(_count_passed(position, self.ends[:-1, None, None]))
+        remaining = jnp.clip(ratio(self.ends[row] - position, self.shares[row]), 0.0, 1.0) * self.lengths[row]
+        return row, self.times[row] - remaining, remaining
 
 
 class JumpSequence(Jumping):
@@ -50,6 +65,10 @@ class JumpSequence(Jumping):
         count = poisson_quantile(means.sum(), stream.levels(np.array(0)), stream)
         order, sources = np.arange(JUMPS_A_PASS), np.arange(columns, dtype=np.int32)[:, None]
         fold = functools.partial(vmap_last, self.fold, n_paths=stream.n_paths, on_cpu=stream.on_cpu)
+        shares = lax.stop_gradient(self._shares() if len(means) == 1 else means.sum(axis=1) / means.sum())
+        calendar = _Calendar(jnp.asarray(self.times), step_lengths(self.times), shares, jnp.cumsum(shares))
+        source_ends = (jnp.cumsum(means, axis=1) / means.sum(axis=1, keepdims=True))[:, :-1]
+        laws = self._law(), self._size_tilt(tilt)
 
         def absorb(state: Any, jump: tuple[jax.Array, ...]) -> tuple[Any, Any]:
             time, remaining, source, size = jump
@@ -59,15 +78,15 @@ class JumpSequence(Jumping):
 
         def one_pass(index: jax.Array, carried: tuple[Any, ...]) -> tuple[Any, Any]:
             ahead, state = carried
-            levels = [stream.levels(1 + k + 3 * order, index * 3 * JUMPS_A_PASS) for k in range(3)]
+            levels = stream.levels(1 + np.arange(3)[:, None] + 3 * order, index * 3 * JUMPS_A_PASS).unstack()
             to_come = count - (index * JUMPS_A_PASS + order)[:, None]
             # The first of n uniforms leaves a share U^(1/n) of the interval ahead of it.
             gaps = jnp.log(levels[0].above) / jnp.maximum(to_come, 1.0)
             aheads = lax.stop_gradient(ahead) + jnp.stack([sum(gaps[: k + 1]) for k in order])
-            row, time, remaining = self._place(-jnp.expm1(aheads), means)
-            source = jnp.where(to_come > 0, self._pick_source(levels[2].below, row, means), -1)
-            law, size_tilt = jax.tree.map(lambda x: _of_source(x, source), (self._law(), self._size_tilt(tilt)))
-            jumps = time, remaining, source, law.quantile(*levels[1], size_tilt)
+            row, time, remaining = calendar.place(-jnp.expm1(aheads))
+            source = stored(jnp.where(to_come > 0, _pick_source(levels[2].below, row, source_ends), -1))
+            law, size_tilt = jax.tree.map(lambda x: _of_source(x, source), laws)
+            jumps = time, remaining, source, stored(law.quantile(*levels[1], size_tilt))
             state, (marks, sizes) = lax.scan(absorb, state, jumps)
             row = stored(jnp.where(to_come > 0, row, -1.0))
             statistics = Tilt(
@@ -80,19 +99,10 @@ class JumpSequence(Jumping):
         start = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None] + jnp.zeros(stream.n_paths), (0.0, self.start))
         return sum_of_steps(one_pass, -(-stream.most(count) // JUMPS_A_PASS), start)._replace(log_weight=0.0)
 
-    def _place(self, position: jax.Array, means: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The row, time and time to the next date of jumps at these shares of the total intensity."""
-        shares = lax.stop_gradient(self._shares() if len(means) == 1 else means.sum(axis=1) / means.sum())
-        ends = jnp.cumsum(shares)
-        row = _count_passed(position, ends[:-1, None, None])
-        unspent = jnp.clip(ratio(ends[row] - position, shares[row]), 0.0, 1.0)
-        remaining = unspent * step_lengths(self.times)[row]
-        return row, jnp.asarray(self.times)[row] - remaining, remaining
 
-    def _pick_source(self, level: jax.Array, row: jax.Array, means: jax.Array) -> jax.Array:
-        """The number of the source that each jump came from."""
-        ends = (jnp.cumsum(means, axis=1) / means.sum(axis=1, keepdims=True))[:, :-1]
-        return _count_passed(level, ends[0, :, None, None] if len(means) == 1 else jnp.moveaxis(ends[row], -1, 0))
+def _pick_source(level: jax.Array, row: jax.Array, ends: jax.Array) -> jax.Array:
+    """The number of the source that each jump came from."""
+    return _count_passed(level, ends[0, :, None, None] if len(ends) == 1 else jnp.moveaxis(ends[row], -1, 0))
 
 
 def _count_passed(levels: jax.Array, ends: jax.Array) -> jax.Array:

@@ -7,18 +7,15 @@ as long on a CPU, which would be more than the rest of a path.
 """
 
 import dataclasses
-import functools
-import operator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import lax
 
-SOBOL_DIMENSIONS = 128
+from jaxis.noise import sobol
+
 N_SEED_WORDS = 4
 _WORD = np.uint32
 
@@ -29,31 +26,8 @@ class Levels(NamedTuple):
     below: jax.Array
     above: jax.Array
 
-
-@functools.cache
-def direction_numbers() -> np.ndarray:
-    """Joe and Kuo's direction numbers as SciPy ships them, bit-reversed: (dimensions, 32)."""
-    # Read from SciPy's file, because importing `scipy.stats` takes a second.
-    with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as table:
-        polynomials, starts = (
-            table["poly"][:SOBOL_DIMENSIONS].tolist(),
-            table["vinit"][:SOBOL_DIMENSIONS].tolist(),
-        )
-    rows = [[1] * 32]
-    for polynomial, start in zip(polynomials[1:], starts[1:], strict=True):
-        degree = polynomial.bit_length() - 1
-        row = start[:degree]
-        while len(row) < 32:
-            taps = (row[-k] << k for k in range(1, degree + 1) if polynomial >> (degree - k) & 1)
-            row.append(functools.reduce(operator.xor, taps, row[-degree]))
-        rows.append(row)
-    return _reverse_bits(np.array(rows, _WORD) << np.arange(31, -1, -1, dtype=_WORD))
-
-
-def _reverse_bits(x: Any) -> Any:
-    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
-        x = ((x >> shift) & _WORD(mask)) | ((x & _WORD(mask)) << shift)
-    return (x >> 16) | (x << 16)
+    def unstack(self) -> list["Levels"]:
+        return [Levels(*pair) for pair in zip(*map(jnp.unstack, self), strict=True)]
 
 
 def _mix(x: jax.Array) -> jax.Array:
@@ -72,29 +46,6 @@ def _hash(counter: Any, first_key: jax.Array, second_key: jax.Array) -> jax.Arra
 def _coordinate_key(seed: jax.Array, tag: jax.Array, index: jax.Array, chunk: jax.Array) -> jax.Array:
     start = _hash(index, _hash(tag, seed[0], seed[1]), seed[2])
     return _hash(chunk, start, seed[3])[..., None]
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _reversed_points(directions: jax.Array, chunk: jax.Array, n_paths: int) -> jax.Array:
-    """Sobol points from `chunk * n_paths` on. `n_paths` is a power of two, so chunk and path share no bit."""
-    is_set = ((chunk.astype(_WORD) * _WORD(n_paths)) >> np.arange(32, dtype=_WORD)) & 1 == 1
-    points = lax.reduce_xor(jnp.where(is_set, directions, _WORD(0)), (directions.ndim - 1,))[..., None]
-    paths = jnp.arange(n_paths, dtype=_WORD)
-    for bit in range(n_paths.bit_length() - 1):
-        points = points ^ (directions[..., bit : bit + 1] & -((paths >> bit) & 1))
-    return points
-
-
-@jax.jit
-def _scramble(reversed_point: jax.Array, first_key: jax.Array, second_key: jax.Array) -> jax.Array:
-    """Owen's nested scrambling by a Laine-Karras hash, with Vegdahl's constants.
-
-    Each step lets a bit depend on lower bits only, which in a reversed word are the earlier digits.
-    """
-    x = reversed_point
-    x = ((x ^ (x * _WORD(0x3D20ADEA))) + first_key) * (second_key | 1)
-    x = x ^ (x * _WORD(0x05526C56))
-    return _reverse_bits(x ^ (x * _WORD(0x53A22864)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -159,12 +110,5 @@ class Stream:
         return lax.cond(jnp.any(traced >= 0), lambda: padded(traced), lambda: self._random_words(index))
 
     def _sobol_words(self, index: Any, dimensions: Any) -> jax.Array:
-        points = _reversed_points(jnp.asarray(direction_numbers())[dimensions], self.chunk, self.n_paths)
-        return _scramble(points, *self._keys(index, _WORD(0), salt=4))
-
-
-def sobol_dimensions(ranks: list[np.ndarray]) -> list[np.ndarray]:
-    """Hand the lowest dimensions to the coordinates of lowest rank, over all sources."""
-    order = np.argsort(np.argsort(np.concatenate(ranks), kind="stable"))
-    dimensions = np.where(order < SOBOL_DIMENSIONS, order, -1)
-    return np.split(dimensions, np.cumsum([len(rank) for rank in ranks])[:-1])
+        points = sobol.points(dimensions, self.chunk, self.n_paths)
+        return sobol.scramble(points, *self._keys(index, _WORD(0), salt=4))
