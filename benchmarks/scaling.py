@@ -10,14 +10,13 @@ import csv
 import functools
 import os
 import sys
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
-import numpy as np
 
 import jaxis
+from benchmarks.timing import best_times, mesh, once
 
 METHODS = {"crude": jaxis.Method(tilt=()), "paper": jaxis.Method(), "auto": "auto"}
 
@@ -46,28 +45,19 @@ def cases(paths: int, small: bool) -> Iterator[Case]:
     yield from (base._replace(study="paths", paths=paths * k) for k in ((1, 4) if small else (1, 4, 16)))
     yield from (base._replace(study="dates", dates=k) for k in ((12, 48) if small else (12, 48, 120, 252)))
     yield from (base._replace(study="assets", assets=k) for k in ((1, 4) if small else (1, 4, 10, 40)))
-    yield from (base._replace(study="strong", paths=4 * paths, devices=k) for k in counts)
-    yield from (base._replace(study="weak", paths=4 * paths * k // most, devices=k) for k in counts)
+    yield from (base._replace(study="strong", paths=16 * paths, devices=k) for k in counts)
+    yield from (base._replace(study="weak", paths=16 * paths * k // most, devices=k) for k in counts)
 
 
-@functools.cache
-def measure(method: str, paths: int, dates: int, assets: int, devices: int) -> dict:
-    """Peak memory is what the compiled program asks of one device."""
-    mesh = jax.sharding.Mesh(np.array(jax.devices()[:devices]), "paths")
+def compile_case(method: str, paths: int, dates: int, assets: int, devices: int) -> tuple[Callable, dict]:
+    """The run, and what can be told without timing it. Peak memory is what the program asks of one device."""
     arguments = jax.random.key(0), *contract(dates, assets)
-    run = jax.jit(functools.partial(jaxis.price, n_paths=paths, method=METHODS[method], mesh=mesh))
-    started = time.perf_counter()
-    program = run.lower(*arguments).compile()
-    compile_seconds, times = time.perf_counter() - started, []
-    for _ in range(3):
-        started = time.perf_counter()
-        estimate = jax.block_until_ready(program(*arguments))
-        times.append(time.perf_counter() - started)
-    memory = program.memory_analysis()
-    return {
-        "compile_seconds": round(compile_seconds, 3),
-        "seconds": round(min(times), 6),
-        "paths_per_second": round(float(estimate.n_paths) / min(times)),
+    price = jax.jit(functools.partial(jaxis.price, n_paths=paths, method=METHODS[method], mesh=mesh(devices)))
+    seconds, program = once(lambda: price.lower(*arguments).compile())
+    memory, estimate = program.memory_analysis(), program(*arguments)
+    return functools.partial(program, *arguments), {
+        "compile_seconds": round(seconds, 3),
+        "paths_drawn": int(estimate.n_paths),
         "peak_bytes": memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes,
         "value": float(estimate.value),
         "stderr": float(estimate.stderr),
@@ -77,9 +67,13 @@ def measure(method: str, paths: int, dates: int, assets: int, devices: int) -> d
 def study(method: str = "crude", paths: int | None = None, small: bool = False) -> Iterator[dict]:
     """One row for each case."""
     device = jax.devices()[0]
-    paths = paths or (2**18 if device.platform == "cpu" else 2**24)
-    for case in cases(paths, small):
-        yield {"device": device.device_kind, "method": method, **case._asdict(), **measure(method, *case[1:])}
+    wanted = list(cases(paths or (2**18 if device.platform == "cpu" else 2**24), small))
+    compiled = {size: compile_case(method, *size) for size in dict.fromkeys(case[1:] for case in wanted)}
+    times = dict(zip(compiled, best_times(*(run for run, _ in compiled.values()), repeats=4), strict=True))
+    for case in wanted:
+        seconds, facts = times[case[1:]], compiled[case[1:]][1]
+        speed = {"seconds": round(seconds, 6), "paths_per_second": round(facts["paths_drawn"] / seconds)}
+        yield {"device": device.device_kind, "method": method, **case._asdict(), **speed, **facts}
 
 
 def use_every_core() -> None:

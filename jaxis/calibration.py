@@ -26,8 +26,13 @@ from jaxis.engine.estimate import UnreliableEstimateWarning
 from jaxis.engine.settings import Settings, as_key
 from jaxis.fit.coordinates import decode, encode, free_fields, read
 from jaxis.fit.quotes import Quotes, grouped
+from jaxis.implied_vol import price_bounds
 from jaxis.models.model import Model
 from jaxis.options.option import Option
+from jaxis.options.vanilla import European
+
+_MARKET = {"spot", "rate", "dividend_yield"}
+_NO_MERE_NOISE = 0.05  # of the spot; real quotes do stray a little past their bounds
 
 
 class Calibration(Tree):
@@ -91,7 +96,7 @@ def calibrate(
     Args:
         model: the start, and the value of every field that is not free.
         options: one for each quote, of any mix of types.
-        prices: the quotes.
+        prices: the quotes. A `European`'s is refused if it lies far outside the no-arbitrage bounds.
         free: names of fields, such as `["sigma", "systemic.intensity"]`. Each keeps its shape: a vector is
             fitted entry by entry, and one number for all assets stays one number.
         weights: one for each quote, zero or more; equal by default.
@@ -122,6 +127,8 @@ def calibrate(
     weights = _as_weights(weights, len(options))
     _check_search(optimizer, settings)
     fields, max_steps = free_fields(model, free), as_count("max_steps", max_steps, 1, 10**9)
+    if _MARKET.isdisjoint(field.name for field in fields):
+        _check_bounds(model, options, np.where(weights > 0, prices, np.nan))
     key = jax.random.key(0) if key is None else key
     as_key(key)
 
@@ -182,6 +189,21 @@ def _as_weights(weights: Number, count: int) -> np.ndarray:
     if not array.any():
         raise ValueError("`weights` are all zero. At least one must be positive.")
     return array / array.sum()
+
+
+def _check_bounds(model: Model, options: list[Option], prices: np.ndarray) -> None:
+    """No free field can move the no-arbitrage bounds, so a quote far outside them is a mistake."""
+    if model.n_assets > 1 or not model._is_standard:
+        return
+    market = [np.asarray(x).item() for x in (model.spot, model.rate, model.dividend_yield)]
+    for index, (option, price) in enumerate(zip(options, prices, strict=True)):
+        if isinstance(option, European):
+            lower, upper = price_bounds(option.kind, *market, float(option.strike), float(option.maturity))
+            if max(lower - price, price - upper) > _NO_MERE_NOISE * market[0]:
+                raise ValueError(
+                    f"`prices[{index}]` is {price:.6g}, but that {option.kind} must be worth from {lower:.6g} to "
+                    f"{upper:.6g}. Pass prices, not volatilities, and check the option's `kind` and the model's `spot`."
+                )
 
 
 def _check_search(optimizer: Any, settings: dict[str, Any]) -> None:

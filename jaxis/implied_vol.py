@@ -103,11 +103,17 @@ def _reduce(xp: Any, sign: float, price: Number, *market: Number) -> _Quote:
     return _Quote(x, next(logs), next(logs), time_value <= 0, is_valid)
 
 
+def price_bounds(kind: str, *market: float) -> tuple[float, float]:
+    """The no-arbitrage bounds, given the spot, rate, dividend yield, strike and maturity."""
+    asset, cash = _present_values(np, *market)
+    received, given = (asset, cash) if kind == "call" else (cash, asset)
+    return max(received - given, 0.0), received
+
+
 def _out_of_bounds(is_valid: Number, option: European, *values: Number) -> str:
     index = tuple(int(i) for i in np.argwhere(~np.asarray(is_valid))[0])
     price, *market = (value[index] for value in np.broadcast_arrays(*values))
-    asset, cash = _present_values(np, *market)
-    lower, upper = max(option._sign * (asset - cash), 0.0), asset if option.kind == "call" else cash
+    lower, upper = price_bounds(option.kind, *market)
     return (
         f"`price` must lie within the no-arbitrage bounds of this {option.kind}, at least {lower:.9g} and "
         f"below {upper:.9g}; got {price:.9g}{f' at index {list(index)}' if index else ''}."

@@ -159,6 +159,8 @@ def test_every_point_is_a_valid_model():
         ({"options": [CALL, CALL, 3]}, TypeError, r"options\[2\]"),
         ({"prices": [1, 2]}, ValueError, "`prices`"),
         ({"prices": [1, 2, np.nan]}, ValueError, "`prices`.*index 2"),
+        ({"prices": [0.2, 0.2, 0.2]}, ValueError, r"`prices\[0\]`.*from 14.389.* to 100.*not volatilities"),
+        ({"prices": [16.7, 10.5, 604]}, ValueError, r"`prices\[2\]`"),
         ({"weights": [1, -1, 1]}, ValueError, "`weights`"),
         ({"weights": [0, 0, 0]}, ValueError, "`weights`"),
         ({"optimizer": optax.adam}, TypeError, "`optimizer`"),

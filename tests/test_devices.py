@@ -78,7 +78,8 @@ def test_each_stage_compiles_once(count, caplog):
     option = replace(ASIAN, n_steps=5)  # no other test has compiled it
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         jaxis.price(KEY, MERTON, option, method=CRUDE, mesh=count and mesh(count))
-    assert caplog.text.count("XLA compilation of jit(_second_stage)") == 1
+    assert caplog.text.count("XLA compilation of jit(_sweep)") == 1
+    assert caplog.text.count("XLA compilation of jit(_finish)") == 1
 
 
 def test_only_small_sums_cross_between_devices():
@@ -87,7 +88,7 @@ def test_only_small_sums_cross_between_devices():
     results = re.findall(r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute)\(", text)
     shapes = [shape for result in results for shape in re.findall(r"\[([\d,]+)\]", result)]
     assert shapes
-    assert max(np.prod([int(size) for size in shape.split(",")]) for shape in shapes) <= 512
+    assert max(np.prod([int(size) for size in shape.split(",")]) for shape in shapes) <= 32 * 17  # the moments
 
 
 def test_an_accelerators_settings_give_right_prices(monkeypatch):

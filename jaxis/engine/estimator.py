@@ -65,6 +65,8 @@ def _weigh(
     component = proposal._slots[slot] if schedule.n_slots > 1 else 0
     draws = sampler.draw(noise, jax.tree.map(lambda stacked: stored(stacked[component]), tilts), seed, number)
     outcome = sampler.evaluate(problem, draws)
+    # A kernel that both computes an array and picks out its first entry, as `mean` does, is not vectorised.
+    outcome = outcome._replace(value=stored(outcome.value))
     log_weights = stored(_log_weights(noise, tilts, proposal._slots, draws, schedule.chunk))
     factor = jnp.exp(log_weights + outcome.log_scale)
     weighted = estimator = outcome.value * factor
@@ -74,7 +76,7 @@ def _weigh(
             estimator = estimator - jnp.where(coefficient == 0, 0.0, coefficient * variate)
 
     value = mean(estimator)
-    extras = jnp.zeros(0) if outcome.extras is None else mean(outcome.extras * factor)
+    extras = jnp.zeros(0) if outcome.extras is None else mean(stored(outcome.extras) * factor)
     size = jnp.abs(weighted)
     tally = tally_paths(
         deviations=estimator - value,

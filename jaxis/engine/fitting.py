@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.core.linalg import matmul
-from jaxis.core.special import ratio
+from jaxis.core.tree import where
 from jaxis.engine.chunk import mix, slot_shares
+from jaxis.engine.clusters import USUAL_CLUSTERS, cluster, count_regions
 from jaxis.engine.family import Family
 from jaxis.engine.newton import NewtonResult, newton
 from jaxis.engine.objective import Pilot, log_total_and_size, u_n
@@ -18,10 +18,7 @@ _POOR_FIT = 5.0  # second moment over squared mean, above which one tilt may be 
 _RARE = 1e3  # the same ratio, untilted
 _WORTH_A_MIXTURE = 2.0  # the fall in second moment that repays splitting the Sobol points
 _SMALLEST_SHARE = 1e-4
-_SAME_WAY = 0.5  # a cosine
 _SPARE = 2  # components that repeat a region even when others have none
-_USUAL_CLUSTERS = 4
-_APART = 6.0  # the log density ratio, beyond one a parameter, that earns a further cluster
 
 
 class Mixture(NamedTuple):
@@ -61,14 +58,6 @@ def _deal_slots(shares: jax.Array, family: Family) -> jax.Array:
     return jnp.sum(jnp.arange(n_slots)[:, None] >= ends, axis=1, dtype=jnp.int32)
 
 
-def _count_regions(results: NewtonResult, shares: jax.Array, family: Family) -> jax.Array:
-    """Clusters whose tilts point the same way share a region."""
-    moves, matters = (results.parameters[1:] - family.start) / family.scale, shares > _SMALLEST_SHARE
-    directions = ratio(moves, jnp.linalg.norm(moves, axis=1, keepdims=True))
-    is_repeat = jnp.tril(matmul(directions, directions.T) > _SAME_WAY, -1) & matters
-    return jnp.sum(matters & ~is_repeat.any(axis=1))
-
-
 def fit(sample: Sample, previous: Fit) -> Fit:
     """Minimise `u_n` on all the paths and, if that leaves much variance, on each cluster of them.
 
@@ -102,8 +91,9 @@ def fit(sample: Sample, previous: Fit) -> Fit:
     if method.components > 1:
         overfit = jnp.minimum(best.size * jnp.sum(shares > _SMALLEST_SHARE) / (2 * sizes[1]), 3.0)
         choice = (has_clusters & (moments[0] - moments[1] > jnp.log(_WORTH_A_MIXTURE) + overfit)).astype(jnp.int32)
-    if method.components > _USUAL_CLUSTERS:
-        is_full = is_full | ((choice == 1) & (_count_regions(results, shares, family) >= method.components - _SPARE))
+    if method.components > USUAL_CLUSTERS:
+        n_regions = count_regions(results.parameters[1:], shares > _SMALLEST_SHARE, family)
+        is_full = is_full | ((choice == 1) & (n_regions >= method.components - _SPARE))
     new = Fit(
         mixture=jax.tree.map(lambda rows: rows[choice], mixtures),
         single=single,
@@ -114,8 +104,7 @@ def fit(sample: Sample, previous: Fit) -> Fit:
         is_rare=previous.is_rare | (log_square - 2 * log_mean > jnp.log(_RARE)),
         is_full=is_full,
     )
-    old = previous._replace(size=jnp.zeros(()))
-    return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(moments[choice]), a, b), new, old)
+    return where(jnp.isfinite(moments[choice]), new, previous._replace(size=jnp.zeros(())))
 
 
 def _minimise(
@@ -130,16 +119,14 @@ def _minimise(
 
     if n_clusters == 1:
         return jax.tree.map(lambda row: row[None], over(True, start)), jnp.array(False)
-    centres, nearest = _clusters(pilot, log_sizes, n_clusters, bounds)
+    centres, nearest = cluster(pilot, log_sizes, n_clusters, bounds)
     starts = jnp.concatenate([start[None], centres])
 
     # One loop serves them all, so that Newton is compiled once.
     def fit_next(state: tuple[jax.Array, NewtonResult]) -> tuple[jax.Array, NewtonResult]:
         index, results = state
-        result, is_row = (
-            over((index == 0) | (nearest == index - 1), starts[index]),
-            jnp.arange(len(starts)) == index,
-        )
+        result = over((index == 0) | (nearest == index - 1), starts[index])
+        is_row = jnp.arange(len(starts)) == index
         return index + 1, jax.tree.map(lambda rows, row: jnp.where(is_row, row[..., None], rows.T).T, results, result)
 
     def is_wanted(state: tuple[jax.Array, NewtonResult]) -> jax.Array:
@@ -159,27 +146,3 @@ def _shrunk(result: NewtonResult, family: Family, untilted_value: jax.Array, siz
     # A rare event's gain dwarfs its tilt's noise, but the few paths of an early round cannot show it.
     kept = jnp.where(untilted_value > jnp.log(_RARE), 1.0, kept)
     return family.start + kept * (result.parameters - family.start)
-
-
-def _clusters(
-    pilot: Pilot, log_sizes: jax.Array, count: int, bounds: tuple[jax.Array, jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    """Centre a tilt on the paying path that the tilts so far cover worst. Give each path its nearest."""
-    family = pilot._family
-
-    def add_centre(
-        state: tuple[jax.Array, jax.Array], index: jax.Array
-    ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
-        covered, nearest = state
-        neglect = log_sizes + jnp.where(index == 0, 0.0, covered)
-        is_worst = (neglect == neglect.max()).astype(float)
-        statistics = pilot._centre + matmul(is_worst, pilot._statistics) / is_worst.sum()
-        centre = jnp.clip(family.centred_on(statistics), *bounds)
-        log_weights = pilot._log_weights(centre)
-        is_apart = jnp.where(neglect == neglect.max(), covered - log_weights, -jnp.inf).max() > centre.size + _APART
-        log_weights = jnp.where((index < _USUAL_CLUSTERS) | is_apart, log_weights, jnp.inf)
-        return (jnp.minimum(covered, log_weights), jnp.where(log_weights < covered, index, nearest)), centre
-
-    start = jnp.full_like(log_sizes, jnp.inf), jnp.zeros(log_sizes.shape, jnp.int32)
-    (_, nearest), centres = lax.scan(add_centre, start, jnp.arange(count, dtype=jnp.int32))
-    return centres, nearest

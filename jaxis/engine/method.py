@@ -44,9 +44,8 @@ class Basis(Record):
 
     def _check_structure(self) -> None:
         for field in self._number_fields():
-            if (shape := getattr(self, field.name).shape) and len(shape) == 2:
-                continue
-            raise ValueError(f"`{field.name}` must be a matrix, a column a parameter; got shape {shape}.")
+            if len(shape := getattr(self, field.name).shape) != 2:
+                raise ValueError(f"`{field.name}` must be a matrix, a column a parameter; got shape {shape}.")
 
     def _conditions(self) -> Iterator[Condition]:
         if self.intensity is not None:

@@ -9,6 +9,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 
 from jaxis.core.checks import POSITIVE, Number, as_count, as_number, as_scalar, check_type
+from jaxis.core.tree import where
 
 Objective = Callable[[jax.Array], jax.Array]
 
@@ -131,8 +132,4 @@ def _attempt(objective: Objective, state: _Search, lower: jax.Array, upper: jax.
     # A start at which the objective is not finite gets a decrement of NaN, which ends the search.
     decrement = jnp.where(jnp.isfinite(value), decrement, jnp.nan)
     moved = NewtonResult(point, value, decrement, best.iterations + 1, best.converged)
-    accepted, halved = (
-        _Search(moved, gradient, direction, jnp.ones(())),
-        state._replace(length=state.length / 2),
-    )
-    return jax.tree.map(lambda a, b: jnp.where(descends, a, b), accepted, halved)
+    return where(descends, _Search(moved, gradient, direction, jnp.ones(())), state._replace(length=state.length / 2))

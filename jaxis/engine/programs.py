@@ -20,19 +20,22 @@ from jaxis.engine.machine import Machine
 Options = tuple[tuple[str, Any], ...]
 Compiler = Callable[[Callable[..., Any], Options], Callable[..., Any]]
 
-# XLA leaves half of an AVX-512 register idle by default. The passes and splits left out gain nothing here.
-FOR_MANY_PATHS: Options = (
-    ("xla_cpu_prefer_vector_width", 512),
+_EVERYWHERE: Options = (
+    ("xla_cpu_prefer_vector_width", 512),  # by default, XLA leaves half of an AVX-512 register idle
     ("xla_llvm_disable_expensive_passes", True),
     ("xla_cpu_parallel_codegen_split_count", 4),
-    ("xla_disable_hlo_passes", "while-loop-invariant-code-motion"),
 )
+# Hoisting only splits off further kernels, and threads cost more than they gain on a block that fits the cache.
+_HOISTING, _THREADS = "while-loop-invariant-code-motion", "cpu-parallel-task-assigner"
 _HASTY: Options = (
+    *_EVERYWHERE,
+    ("xla_disable_hlo_passes", _HOISTING),
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"),
 )
-FOR_FEW_PATHS: Options = (*FOR_MANY_PATHS, *_HASTY, ("xla_backend_optimization_level", 1))
-FOR_NO_PATHS: Options = (*_HASTY, ("xla_backend_optimization_level", 0), ("xla_cpu_parallel_codegen_split_count", 1))
+FOR_MANY_PATHS: Options = (*_EVERYWHERE, ("xla_disable_hlo_passes", f"{_HOISTING},{_THREADS}"))
+FOR_FEW_PATHS: Options = (*_HASTY, ("xla_backend_optimization_level", 1))
+FOR_NO_PATHS: Options = (*_HASTY, ("xla_backend_optimization_level", 0))
 
 # JAX keeps this trace for as long as it keeps the programs for the same arguments.
 _signature = jax.jit(lambda *arguments: ())

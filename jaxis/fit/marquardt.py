@@ -48,7 +48,7 @@ def levenberg_marquardt(n_residuals: int) -> optax.GradientTransformationExtraAr
         radius = jnp.where(quality > 0.7, jnp.maximum(state.radius, 2 * length), state.radius)
         radius = jnp.minimum(jnp.where(quality < 0.2, length / 2.5, radius), _LONGEST_STEP)
         trial = state._replace(point=point, residuals=residuals, jacobian=jacobian)
-        best = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), trial, state)
+        best = optax.tree.where(is_better, trial, state)
         step = _damped_step(best.residuals, best.jacobian, jnp.maximum(radius, jnp.finfo(radius.dtype).eps ** 2))
         change = jnp.sum(best.jacobian * step, axis=1)
         promised = -jnp.sum(change * (2 * best.residuals + change))

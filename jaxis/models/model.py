@@ -89,4 +89,4 @@ class Model(Record, abc.ABC):
 
     def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         """`log E[(S / F)^z]` for one asset with forward F, for complex z with real part from 0 to 1."""
-        raise NotImplementedError(f"`{type(self).__name__}` has no characteristic function. Use `jaxis.price`.")
+        raise NotImplementedError

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.core.special import at_least, horner, normal_tail, positive_part
+from jaxis.core.special import at_least, horner, normal_tail, positive_part, safe_sqrt
 from jaxis.noise.source import step_lengths
 
 _LEAST_VARIANCE = 1e-14  # its inverse square still fits in float32
@@ -87,7 +87,7 @@ class Dynamics(NamedTuple):
         return self.correlation * self.vol_of_vol * length <= 1
 
     def moments(self, lengths: jax.Array) -> Moments:
-        takes_time, x = lengths > 0, self.kappa * lengths
+        x = self.kappa * lengths
         decay, (first, second, third) = jnp.exp(-x), _remainders(x)
         bridge, horizon = second - 2 * third, lengths * first
         added = at_least(x * self.long_variance, _LEAST_VARIANCE)
@@ -97,7 +97,7 @@ class Dynamics(NamedTuple):
             floor=positive_part(added * first - self.vol_of_vol**2 * horizon / 4) / 3,
             horizon=horizon,
             inflow_integral=added * lengths * second,
-            root_horizon=jnp.where(takes_time, jnp.sqrt(jnp.where(takes_time, horizon, 1.0)), 0.0),
+            root_horizon=safe_sqrt(horizon),
             weight=lengths * second / first,
             inflow_weight=lengths * (2 * (second**2 - bridge) / first + bridge) / first,
             residual=lengths**2 * bridge / (1 + decay),

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxis.core.record import Record
+from jaxis.core.tree import where
 from jaxis.models.model import Model
 from jaxis.noise.poisson import INTENSITY
 from jaxis.transform import filon
@@ -134,7 +135,7 @@ def _survey(transform: Transform, model: Model, maturity: jax.Array) -> _Survey:
         blank = jnp.zeros((3, len(octaves))).at[2].set(-jnp.inf)
         strict, errors, heights = lax.fori_loop(0, _n_chunks(trial), lambda i, x: measure(trial, i, x), blank)
         new = _Survey(jnp.where(heights < _LOG_NEGLIGIBLE, 0, trial), errors, heights)
-        survey = jax.tree.map(lambda a, b: jnp.where(trial > 0, a, b), new, survey)
+        survey = where(trial > 0, new, survey)
         following = jnp.where(strict > tolerance, 2 * trial, 0)
         return jnp.where(jnp.sum(following) <= _MOST_PIECES, following, 0), survey
 

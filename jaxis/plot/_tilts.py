@@ -1,0 +1,89 @@
+"""A proposal's drift and intensity over time."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxis.core.checks import check_type, show
+from jaxis.engine.proposal import Proposal, check_fit
+from jaxis.models.model import Model
+from jaxis.options.option import Option
+from jaxis.plot._axes import Axes, as_axes, with_legend
+from jaxis.valuation.integrand import Valuation
+
+_MOST_IN_A_LEGEND = 6
+
+
+def drift(proposal: Proposal, model: Model, option: Option, *, ax: Axes | None = None) -> Axes:
+    """Draw the drift that a proposal adds to each Brownian motion, over time.
+
+    `"auto"` integrates one Gaussian direction out, which leaves its drift little to do. To see the
+    whole tilt, tune with `Method(basis="full")` or `Method.auto(conditioning=False)`.
+
+    Args:
+        proposal: from `tune` or from an estimate. Of a mixture, the main tilt is drawn.
+        model: the one that it was tuned for.
+        option: likewise.
+        ax: where to draw.
+    """
+    rates = _rates("drift", proposal, model, option)
+    ax = as_axes(ax)
+    for index, (edges, tuned, _) in enumerate(rates):
+        ax.stairs(tuned, edges, baseline=None, linewidth=2, label=_name("motion", index, len(rates)))
+    ax.axhline(0, color="black", linestyle="--", linewidth=1, label="model")
+    ax.set(xlabel="years", ylabel="drift of the Brownian motion")
+    return with_legend(ax)
+
+
+def intensity(proposal: Proposal, model: Model, option: Option, *, ax: Axes | None = None) -> Axes:
+    """Draw each source's jumps a year under a proposal, over time, and dashed, under the model.
+
+    Args:
+        proposal: from `tune` or from an estimate. It varies over time if tuned with `basis="full"`.
+        model: the one that it was tuned for.
+        option: likewise.
+        ax: where to draw.
+    """
+    rates = _rates("intensity", proposal, model, option)
+    ax = as_axes(ax)
+    for index, (edges, tuned, own) in enumerate(rates):
+        ax.stairs(tuned, edges, baseline=None, linewidth=2, label=_name("source", index, len(rates)))
+        label = "model" if index == len(rates) - 1 else None
+        ax.stairs(own, edges, baseline=None, color="black", linestyle="--", linewidth=1, label=label)
+    ax.set(xlabel="years", ylabel="jumps a year")
+    ax.set_ylim(bottom=0)
+    return with_legend(ax)
+
+
+def _name(noun: str, index: int, count: int) -> str | None:
+    if count == 1:
+        return "tuned"
+    return f"{noun} {index}" if count <= _MOST_IN_A_LEGEND else None
+
+
+@jax.jit
+def _grids(valuation: Valuation, proposal: Proposal) -> list[tuple[Any, jax.Array]]:
+    """For each source that can be tilted: the tilt that changes nothing, and the lengths of its steps."""
+    noise: tuple[Any, ...] = valuation.noise()
+    check_fit(proposal, noise)
+    return [(each._neutral(), each._shares() * each._horizon()) for each in noise if each._tilt_kinds]
+
+
+def _rates(kind: str, proposal: Proposal, model: Model, option: Option) -> list[tuple[np.ndarray, ...]]:
+    """For each Brownian motion or jump source: the edges of its steps, its tuned rate and the model's."""
+    check_type("proposal", proposal, Proposal, "the `.proposal` of an estimate or of `tune`")
+    flat = np.asarray(getattr(proposal, kind))
+    rates: list[tuple[np.ndarray, ...]] = []
+    if flat.ndim > 1:
+        raise ValueError(f"`proposal` holds a batch of shape {flat.shape[:-1]}. Pass one.")
+    for neutral, lengths in jax.device_get(_grids(Valuation.of(model, option), proposal)):
+        if (own := getattr(neutral, kind)) is None:
+            continue
+        tuned, flat = flat[: own.size].reshape(own.shape), flat[own.size :]
+        edges, units = np.append(0, np.cumsum(lengths)), np.sqrt(lengths) if kind == "drift" else lengths
+        units = np.where(units > 0, units, np.nan)
+        rates += [(edges, new / units, old / units) for new, old in zip(tuned.T, own.T, strict=True)]
+    if not rates:
+        raise ValueError(f"`model` has no {kind} to tilt, so there is none to draw; got {show(model)}.")
+    return rates
