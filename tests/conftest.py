@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
@@ -6,6 +8,7 @@ from jaxis.demo.flags import compile_quickly
 
 compile_quickly()
 jax.config.update("jax_num_cpu_devices", 4)
+gc.set_threshold(100_000)  # tracing makes so many objects that the default costs a tenth of the run
 
 
 @pytest.fixture
@@ -15,8 +18,10 @@ def x64():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _share_programs_between_files(tmp_path_factory):
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
+def _share_programs_between_files(tmp_path_factory, worker_id):
+    own = tmp_path_factory.getbasetemp()
+    jax.config.update("jax_compilation_cache_dir", str((own if worker_id == "master" else own.parent) / "programs"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     compilation_cache.reset_cache()  # collecting the tests has already compiled, with no cache
 
 

@@ -36,6 +36,7 @@ MODELS = [
     jaxis.Heston(**MARKET, **VARIANCE),
     jaxis.Bates(**MARKET, **VARIANCE, **JUMPS),
 ]
+METHODS = {"crude": CRUDE, "paper": jaxis.Method(basis="full"), "auto": "auto"}
 PUT = jaxis.European(strike=95, maturity=0.75, kind="put")
 every_model = pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
 
@@ -49,7 +50,11 @@ def test_discounted_prices_are_martingales(model):
     assert np.all(np.abs(paths.mean(axis=0) - 100) < 4 * errors)
 
 
-@every_model
+@pytest.mark.parametrize(
+    "model",
+    [pytest.param(m, marks=pytest.mark.slow) if type(m) is jaxis.Heston else m for m in MODELS],  # Bates holds it
+    ids=lambda model: type(model).__name__,
+)
 def test_prices_and_gradients_agree_with_fourier_under_jit_and_vmap(model):
     def value(model, key):
         return jaxis.price(key, model, PUT, method=CRUDE, n_paths=2**14).value
@@ -62,11 +67,14 @@ def test_prices_and_gradients_agree_with_fourier_under_jit_and_vmap(model):
 
 
 @pytest.mark.parametrize(
-    "method",
-    [pytest.param(m, marks=pytest.mark.slow) for m in (CRUDE, jaxis.Method(basis="full"))] + ["auto"],
-    ids=["crude", "paper", "auto"],
+    ("model", "method"),
+    [
+        # The quick suite takes each model and each method, and the slow one every pair.
+        pytest.param(model, method, id=f"{type(model).__name__}-{name}", marks=() if i % 3 == j else pytest.mark.slow)
+        for i, model in enumerate(MODELS)
+        for j, (name, method) in enumerate(METHODS.items())
+    ],
 )
-@every_model
 def test_price_and_gradient_lower_for_accelerators(model, method, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     option = jaxis.Barrier(strike=100, lower=80, maturity=1, n_steps=24)

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import jaxis
 from jaxis.core.batching import vmap_last
-from jaxis.core.special import normal_quantile
+from jaxis.core.special import normal_quantile, normal_tail
 from jaxis.engine.chunk import stage_seeds
 from jaxis.noise import sobol
 from jaxis.noise.counts import poisson_quantile
@@ -54,6 +54,17 @@ def test_normals_keep_both_tails_in_float32():
     truth = special.ndtri(tail.astype(float))
     np.testing.assert_allclose(normal_quantile(tail, 1 - tail), truth, rtol=1e-6, atol=2e-7)
     np.testing.assert_allclose(normal_quantile(1 - tail, tail), -truth, rtol=1e-6, atol=2e-7)
+
+
+def test_the_normal_tail_and_two_slopes_keep_their_digits_in_float32():
+    x = np.append(np.linspace(-12, 12, 4801), 0).astype(np.float32)
+    exact = x.astype(float)
+    slopes = jax.vmap(jax.value_and_grad(jax.grad(normal_tail)))(x)
+    allowed = 4e-7 * (1 + exact**2 / 4)  # rounding the square alone costs this much
+    assert np.all(np.abs(normal_tail(x) / stats.norm.sf(exact) - 1) < allowed)
+    assert np.all(np.abs(slopes[0] / stats.norm.pdf(exact) + 1) < allowed)
+    assert np.all(np.abs(slopes[1] / stats.norm.pdf(exact) - exact) <= allowed * np.abs(exact))
+    np.testing.assert_array_equal(normal_tail(np.float32([-np.inf, 0, np.inf, np.nan])), [1, 0.5, 0, np.nan])
 
 
 @pytest.mark.parametrize("mean", [1e-6, 0.08, 1, 3.5, 40, 800, 5000, 1e5])

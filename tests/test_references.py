@@ -59,6 +59,7 @@ def test_published_prices(case, method):
     assert_reference(jaxis.price(KEY, build(case["model"]), build(case["option"]), method=method), case)
 
 
+@pytest.mark.slow
 def test_the_printed_table_5_when_a_sources_jumps_share_one_size():
     """arXiv 1307.2218, table 5, strike -10: price 10.21, Var 60, VarG 41, VarP 48, VarGP 29."""
     root = np.linalg.cholesky(0.3 + 0.7 * np.eye(10))

@@ -1,5 +1,7 @@
 """Special functions, in forms that keep their tails and their gradients in float32."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -20,8 +22,8 @@ _NO_TAIL = 20.0
 
 def horner(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
     """A polynomial, highest power first. `jnp.polyval` makes a loop, which XLA does not fuse."""
-    total = jnp.full_like(x, coefficients[0])
-    for coefficient in coefficients[1:]:
+    total = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
         total = total * x + coefficient
     return total
 
@@ -35,15 +37,19 @@ def normal_quantile(below: jax.Array, above: jax.Array) -> jax.Array:
     return (below - above) * horner(_NUMERATOR, depth) / horner(_DENOMINATOR, depth)
 
 
+@jax.custom_jvp
 @jax.jit
 def normal_tail(x: jax.Array) -> jax.Array:
     """The probability that a standard normal exceeds `x`."""
     if x.dtype == jnp.float64:
         return 0.5 * lax.erfc(x * 0.5**0.5)
-    side = jnp.where(x >= 0, 1.0, -1.0)
+    side = 2 * (x >= 0).astype(x.dtype) - 1  # under `vmap`, a `where` would move the paths to the front
     distance = jnp.minimum(side * x, _NO_TAIL)
     nearer = jnp.exp(-(distance**2) / 2) * horner(_TAIL_NUMERATOR, distance) / horner(_TAIL_DENOMINATOR, distance)
     return (1 - side) / 2 + side * nearer
+
+
+normal_tail.defjvps(lambda change, _, x: -change * jnp.exp(-(x**2) / 2) / math.sqrt(2 * math.pi))
 
 
 def normal_between(low: jax.Array, high: jax.Array) -> jax.Array:
