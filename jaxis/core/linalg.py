@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxis.core.reductions import stored
+
 _MOST_UNROLLED = 8
 
 
@@ -27,11 +29,12 @@ def cholesky(matrix: jax.Array) -> jax.Array:
     size = matrix.shape[-1]
     if size <= _MOST_UNROLLED:
         return _unrolled_cholesky(matrix)
-    rows = jnp.arange(size)
+    rows, originals = jnp.arange(size), diagonal(matrix)
 
     def eliminate(rest: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
-        column = jnp.where(rows >= k, rest[..., k], 0.0)
-        column = _scaled_column(column, column[..., k][..., None], matrix[..., k, k][..., None])
+        column = lax.dynamic_index_in_dim(rest, k, -1, keepdims=False)
+        pivot, original = (lax.dynamic_index_in_dim(x, k, -1) for x in (column, originals))
+        column = stored(_scaled_column(jnp.where(rows >= k, column, 0.0), pivot, original))
         return rest - column[..., :, None] * column[..., None, :], column
 
     return jnp.moveaxis(lax.scan(eliminate, matrix, rows)[1], 0, -1)

@@ -25,7 +25,8 @@ def stored(x: jax.Array) -> jax.Array:
         return lax.optimization_barrier(x)
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return stored(x.astype(float)).astype(x.dtype)
-    return x / lax.optimization_barrier(jnp.ones_like(x))  # this XLA fuses past a barrier, but not past a division
+    # This XLA fuses past a barrier, but not past a division, unless the divisor is a mere broadcast.
+    return x / jnp.where(x > 0, *lax.optimization_barrier((jnp.ones((), x.dtype),) * 2))
 
 
 def total(x: jax.Array, axes: Sequence[int]) -> jax.Array:
