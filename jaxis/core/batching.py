@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxis.core.reductions import total, unfused
+from jaxis.core.reductions import stretch, total, unfused
 
 _ELEMENTWISE = frozenset(
     """add add_any sub mul div rem pow max min atan2 and or xor eq ne lt le gt ge select_n clamp""".split()  # noqa: SIM905
@@ -79,8 +79,10 @@ class _Batcher:
         rank = jnp.ndim(value.array) - value.batched
         shape = jnp.shape(value.array)[:rank] if shape is None else shape
         axes = (*range(rank), len(shape)) if value.batched else tuple(range(rank))
-        spread = lax.broadcast_in_dim(value.array, (*shape, self.n_paths), axes)
-        return spread if rank == len(shape) and value.batched else unfused(spread)  # its transpose is a sum
+        wide = (*shape, self.n_paths)
+        if value.batched and rank == len(shape):
+            return value.array if value.array.shape == wide else stretch(value.array, wide)
+        return unfused(lax.broadcast_in_dim(value.array, wide, axes))  # its transpose is a sum
 
     def _elementwise(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         shape = equation.outvars[0].aval.shape

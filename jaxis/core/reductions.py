@@ -4,6 +4,7 @@ XLA hands a sum, with the broadcasts around it, to a library that then takes up 
 long as the pieces would take apart.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -31,3 +32,16 @@ def stored(x: jax.Array) -> jax.Array:
 
 def total(x: jax.Array, axes: Sequence[int]) -> jax.Array:
     return unfused(lax.reduce_sum(unfused(x), tuple(axes)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def stretch(x: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """A broadcast whose transpose is a `total`. The value itself is left free to fuse."""
+    return jnp.broadcast_to(x, shape)
+
+
+@stretch.defjvp
+def _stretch_slope(
+    shape: tuple[int, ...], primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, ...]:
+    return stretch(primals[0], shape), unfused(jnp.broadcast_to(unfused(tangents[0]), shape))
