@@ -117,3 +117,20 @@ def test_batching_with_paths_last_equals_vmap():
     ours = jax.jit(lambda block: vmap_last(one_path, block, n_paths=7))(block)
     for result, truth in zip(ours, jax.jit(jax.vmap(one_path, -1, -1))(block), strict=True):
         np.testing.assert_allclose(result, truth, rtol=1e-5, atol=1e-6)
+
+
+def test_batching_with_paths_last_has_the_slopes_of_vmap():
+    @jax.custom_jvp
+    def signs(x):
+        return jnp.sign(x).astype(int)
+
+    # An integer can carry a tangent, of a type that takes no arithmetic.
+    signs.defjvp(lambda x, _: (signs(*x), np.zeros(x[0].shape, jax.dtypes.float0)))
+
+    def one_path(x):
+        return jnp.sin(x[:, None] * x[None, :]) * (signs(x)[:, None] + signs(x)[None, :])
+
+    block = jax.random.normal(KEY, (3, 7))
+    ours = jax.jit(jax.grad(lambda block: vmap_last(one_path, block, n_paths=7).sum()))(block)
+    truth = jax.jit(jax.grad(lambda block: jax.vmap(one_path, -1)(block).sum()))(block)
+    np.testing.assert_allclose(ours, truth, rtol=1e-5, atol=1e-6)

@@ -6,6 +6,7 @@ long as the pieces would take apart.
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,8 @@ def stored(x: jax.Array) -> jax.Array:
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return stored(x.astype(float)).astype(x.dtype)
     # This XLA fuses past a barrier, but not past a division, unless the divisor is a mere broadcast.
-    return x / jnp.where(x > 0, *lax.optimization_barrier((jnp.ones((), x.dtype),) * 2))
+    one, another = lax.optimization_barrier((jnp.ones((), x.dtype),) * 2)
+    return x / jnp.where(x > 0, one, another)
 
 
 def total(x: jax.Array, axes: Sequence[int]) -> jax.Array:
@@ -41,7 +43,5 @@ def stretch(x: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 
 @stretch.defjvp
-def _stretch_slope(
-    shape: tuple[int, ...], primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[jax.Array, ...]:
+def _stretch_slope(shape: tuple[int, ...], primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return stretch(primals[0], shape), unfused(jnp.broadcast_to(unfused(tangents[0]), shape))
