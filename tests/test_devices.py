@@ -76,7 +76,7 @@ def test_within_a_users_own_mesh(is_passed):
 @pytest.mark.parametrize("count", [None, 2])
 def test_each_stage_compiles_once(count, caplog):
     option = replace(ASIAN, n_steps=5)  # no other test has compiled it
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+    with caplog.at_level(logging.DEBUG, logger="jax"):  # `jax.log_compiles` would miss other threads
         jaxis.price(KEY, MERTON, option, method=CRUDE, mesh=count and mesh(count))
     assert caplog.text.count("XLA compilation of jit(_sweep)") == 1
     assert caplog.text.count("XLA compilation of jit(_finish)") == 1

@@ -14,7 +14,7 @@ from jaxis.engine.derivatives import differentiable, final
 from jaxis.engine.estimate import warn_if_unreliable
 from jaxis.engine.estimator import chunk_tally
 from jaxis.engine.problem import Problem, Sensitivities, SensitivityProblem
-from jaxis.engine.programs import FOR_FEW_PATHS, FOR_MANY_PATHS, FOR_NO_PATHS, Compiler, program, run_programs
+from jaxis.engine.programs import FOR_MANY_PATHS, FOR_NO_PATHS, Compiler, for_pilot, program, run_programs
 from jaxis.engine.progress import Bar, follow
 from jaxis.engine.run import Run, Start, Work
 from jaxis.engine.settings import Job, Setup, prepare
@@ -96,7 +96,8 @@ def _finish(problem: Any, job: Job, start: Start, run: Run) -> Any:
 
 
 def _prepare(problem: Problem, setup: Setup, job: Job, compiled: Compiler) -> tuple[Start, Work]:
-    start = compiled(_start, FOR_FEW_PATHS)(problem, setup)
+    is_tuned = setup.proposal is None and bool(setup.method.tilt)
+    start = compiled(_start, for_pilot(setup.pilot_paths if is_tuned else 0))(problem, setup)
     return start, compiled(_work, FOR_NO_PATHS)(problem, job, start)
 
 
@@ -151,4 +152,4 @@ def tune(key: Any, problem: Problem, settings: Mapping[str, Any]) -> Tuning:
     if settings.get("proposal") is not None:
         raise TypeError("`proposal` skips the first stage, so it cannot be given when that stage alone is run.")
     problem, setup, _ = prepare(key, problem, settings)
-    return _run(_staged_tuning, program(setup.machine, stages.tune, FOR_FEW_PATHS), problem, setup)
+    return _run(_staged_tuning, program(setup.machine, stages.tune, for_pilot(setup.pilot_paths)), problem, setup)

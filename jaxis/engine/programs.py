@@ -1,8 +1,8 @@
 """Compiling the engine's programs for a call outside any transformation.
 
 Only an outermost `jit` takes compiler options, and only separate programs can compile side by side.
-On a CPU each kernel takes about as long to compile, however little it does. So only the loop over
-the paths gets the best code.
+On a CPU each kernel takes about as long to compile, however little it does. So only a program that
+runs over many paths gets the best code.
 """
 
 import contextlib
@@ -36,10 +36,16 @@ _HASTY: Options = (
 FOR_MANY_PATHS: Options = (*_EVERYWHERE, ("xla_disable_hlo_passes", f"{_HOISTING},{_THREADS}"))
 FOR_FEW_PATHS: Options = (*_HASTY, ("xla_backend_optimization_level", 1))
 FOR_NO_PATHS: Options = (*_HASTY, ("xla_backend_optimization_level", 0))
+_FEW_PATHS = 2**13
 
 # JAX keeps this trace for as long as it keeps the programs for the same arguments.
 _signature = jax.jit(lambda *arguments: ())
 _rehearsed: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def for_pilot(n_paths: int) -> Options:
+    """Hasty code compiles in half the time, and runs in up to three times as long."""
+    return FOR_FEW_PATHS if n_paths <= _FEW_PATHS else FOR_MANY_PATHS
 
 
 @functools.cache
