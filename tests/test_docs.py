@@ -52,7 +52,8 @@ def test_links_lead_somewhere(page):
 
 def test_a_row_of_the_demo_has_the_reference_variances():
     case = middle_strikes()[4]
-    *_, crude, drift, intensity, both, auto = row(case)
+    _, _, price, *variances = row(case)
+    value, stderr = map(float, price.split(" ± "))
     expected = [case["variance"]["crude"], *case["variance"]["reduced"].values()]
-    assert [float(v) for v in (crude, drift, intensity, both)] == pytest.approx(expected, rel=0.06)
-    assert float(auto) < float(both)
+    assert [float(v) for v in variances] == pytest.approx(expected, rel=0.06)
+    assert value == pytest.approx(case["price"], abs=4 * stderr) and stderr < 0.01
