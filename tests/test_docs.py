@@ -6,11 +6,12 @@ import pkgutil
 import re
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 
 import jaxis
-from jaxis.demo.cases import middle_strikes
+from jaxis.demo.cases import build, middle_strikes
 from jaxis.demo.table import row
 
 ROOT = Path(__file__).parents[1]
@@ -57,3 +58,5 @@ def test_a_row_of_the_demo_has_the_reference_variances():
     expected = [case["variance"]["crude"], *case["variance"]["reduced"].values()]
     assert [float(v) for v in variances] == pytest.approx(expected, rel=0.06)
     assert value == pytest.approx(case["price"], abs=4 * stderr) and stderr < 0.01
+    auto = jaxis.price(jax.random.key(0), build(case["model"]), build(case["option"]))
+    assert auto.variance < float(variances[-1])

@@ -19,7 +19,7 @@ from jaxis.engine.problem import N_CONTROLS, Problem
 TILTS_A_ROUND = 128
 _MOST_PATHS = 2**18
 _MOST_NUMBERS = 2**24
-_ROUND_SIZES = (2**11, 2**13)
+_SMALLEST_ROUND, LARGEST_ROUND = 2**11, 2**13  # unless the method says otherwise
 
 
 class Sample(NamedTuple):
@@ -37,8 +37,9 @@ def pilot_paths(method: Method, n_paths: int) -> int:
     """Of a round, for a second stage of `n_paths`."""
     if method.n_pilot is not None:
         return method.n_pilot
-    fewest, most = _ROUND_SIZES
-    return min(max(floor_power_of_two(n_paths / 64), fewest), most) if method.rounds > 1 else min(n_paths, _MOST_PATHS)
+    if method.rounds > 1:
+        return min(max(floor_power_of_two(n_paths / 64), _SMALLEST_ROUND), LARGEST_ROUND)
+    return min(n_paths, _MOST_PATHS)
 
 
 @dataclasses.dataclass(frozen=True)

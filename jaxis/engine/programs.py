@@ -16,6 +16,7 @@ from typing import Any
 import jax
 
 from jaxis.engine.machine import Machine
+from jaxis.engine.pilot import LARGEST_ROUND
 
 Options = tuple[tuple[str, Any], ...]
 Compiler = Callable[[Callable[..., Any], Options], Callable[..., Any]]
@@ -36,7 +37,6 @@ _HASTY: Options = (
 FOR_MANY_PATHS: Options = (*_EVERYWHERE, ("xla_disable_hlo_passes", f"{_HOISTING},{_THREADS}"))
 FOR_FEW_PATHS: Options = (*_HASTY, ("xla_backend_optimization_level", 1))
 FOR_NO_PATHS: Options = (*_HASTY, ("xla_backend_optimization_level", 0))
-_FEW_PATHS = 2**13
 
 # JAX keeps this trace for as long as it keeps the programs for the same arguments.
 _signature = jax.jit(lambda *arguments: ())
@@ -45,7 +45,7 @@ _rehearsed: weakref.WeakSet[Any] = weakref.WeakSet()
 
 def for_pilot(n_paths: int) -> Options:
     """Hasty code compiles in half the time, and runs in up to three times as long."""
-    return FOR_FEW_PATHS if n_paths <= _FEW_PATHS else FOR_MANY_PATHS
+    return FOR_FEW_PATHS if n_paths <= LARGEST_ROUND else FOR_MANY_PATHS
 
 
 @functools.cache
