@@ -7,7 +7,8 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxis.calibration import Calibration, calibrate
+from jaxis.calibration.calibrate import Calibration, calibrate
+from jaxis.calibration.implied_vol import implied_vol
 from jaxis.engine.estimate import Diagnostics, Estimate, Measurement, Status, UnreliableEstimateWarning
 from jaxis.engine.expectation import expectation, tune_expectation
 from jaxis.engine.method import Basis, Method
@@ -15,9 +16,7 @@ from jaxis.engine.newton import NewtonResult, newton
 from jaxis.engine.objective import Pilot, u_n
 from jaxis.engine.proposal import Proposal
 from jaxis.engine.tuning import Tuning
-from jaxis.fourier import fourier_price
-from jaxis.greeks import Greeks, greeks
-from jaxis.implied_vol import implied_vol
+from jaxis.fourier.price import fourier_price
 from jaxis.models.bates import Bates
 from jaxis.models.black_scholes import BlackScholes
 from jaxis.models.bns import BNS, VarianceJumps
@@ -38,8 +37,9 @@ from jaxis.options.cliquet import Cliquet
 from jaxis.options.lookback import Lookback
 from jaxis.options.payoff import Payoff
 from jaxis.options.vanilla import Digital, European
-from jaxis.paths import sample_paths
-from jaxis.pricing import price, tune
+from jaxis.pricing.greeks import Greeks, greeks
+from jaxis.pricing.paths import sample_paths
+from jaxis.pricing.price import price, tune
 
 __version__ = "0.1.0"
 

@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import jaxis
-from jaxis.fit.coordinates import decode, encode, free_fields
+from jaxis.calibration.coordinates import decode, encode, free_fields
 from tests.support import CALL, CRUDE, KEY, MERTON
 
 SMILE = [jaxis.European(strike=k, maturity=0.5, kind="put" if k < 100 else "call") for k in range(70, 131, 3)]
@@ -145,7 +145,7 @@ def test_every_point_is_a_valid_model():
     point, to_model = encode(fields, model), jax.jit(lambda point: decode(fields, model, point))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6), to_model(point), model)
     for step in np.random.default_rng(0).uniform(-5, 5, (20, len(point))):
-        to_model(point + step)._check_values()
+        to_model(point + step).check_values()
 
 
 @pytest.mark.parametrize(

@@ -151,7 +151,7 @@ def test_certain_prices_are_the_discounted_payoff(x64, name):
     found = smile(still, PAYOFFS[name])
     np.testing.assert_allclose(found, merton_series(still, name, STRIKES, 1.0), rtol=1e-13, atol=1e-13)
     strikes = np.append(STRIKES[:-1], 100.0)
-    paid = [replace(PAYOFFS[name], strike=k)._payoff(jnp.full((2, 1), 100.0)) for k in strikes]
+    paid = [replace(PAYOFFS[name], strike=k).payoff(jnp.full((2, 1), 100.0)) for k in strikes]
     np.testing.assert_allclose(smile(MERTON, replace(PAYOFFS[name], maturity=0), strikes), paid, atol=1e-13)
 
 

@@ -79,7 +79,7 @@ def quantlib_slope(option, name, **changes):
 
 
 def settled(model, times):
-    return model._for_option(times[-1], len(times))
+    return model.for_option(times[-1], len(times))
 
 
 @jax.jit
@@ -183,7 +183,7 @@ def test_sub_steps_follow_the_gaps():
 
 
 def test_nearby_maturities_share_a_program():
-    assert len({jax.tree.structure(heston()._for_option(t, 12)) for t in (0.7, 1.0, 1.3)}) == 1
+    assert len({jax.tree.structure(heston().for_option(t, 12)) for t in (0.7, 1.0, 1.3)}) == 1
 
 
 def test_steps_have_finite_slopes_at_the_edges():
@@ -253,7 +253,7 @@ def test_greeks_when_the_feller_condition_fails(option):
 def test_greeks_are_finite_at_the_edges(option):
     for changes in EDGES:
         greeks = jaxis.greeks(KEY, heston(**changes), option)
-        refused = {name for name, is_refused in heston(**changes)._undefined_fields() if is_refused}
+        refused = {name for name, is_refused in heston(**changes).fields_without_slope() if is_refused}
         refused |= {"vega"} if "variance" in refused else set()
         assert {name for name, entry in greeks.items() if not np.isfinite(entry.value)} == refused, changes
 
@@ -296,7 +296,7 @@ def riccati_log_mgf(model, z, maturity, n_steps=2000):
 def test_characteristic_function_solves_the_riccati_equation(changes):
     model, z = heston(**changes), (np.array([[0], [0.5], [1]]) + 1j * np.array([0, 0.01, 1, 7, 20])).ravel()
     truth = riccati_log_mgf(model, z, 10.0)
-    log_mgf = jax.jit(jaxis.Heston._log_mgf)
+    log_mgf = jax.jit(jaxis.Heston.log_mgf)
     np.testing.assert_allclose(log_mgf(model, z, 10.0), truth, rtol=1e-4, atol=1e-5)
     with jax.enable_x64():
         np.testing.assert_allclose(log_mgf(model, z, 10.0), truth, rtol=1e-7, atol=1e-8)
@@ -304,7 +304,7 @@ def test_characteristic_function_solves_the_riccati_equation(changes):
 
 def test_characteristic_function_has_finite_slopes_at_the_edges():
     z = np.array([0, 1, 0.5, 0.5 + 3j, 1 + 1000j])
-    slopes = jax.jit(jax.grad(lambda x: jnp.exp(x[0]._log_mgf(jnp.asarray(z), x[1])).real.sum()))
+    slopes = jax.jit(jax.grad(lambda x: jnp.exp(x[0].log_mgf(jnp.asarray(z), x[1])).real.sum()))
     for changes in EDGES:
         for maturity in (0.0, 1.0):
             assert np.isfinite(jax.tree.leaves(slopes((heston(**changes), maturity)))).all(), changes

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.hoisting import hoist
+from jaxis.runtime.hoisting import hoist
 
 
 def body(shared, x):

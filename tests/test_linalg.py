@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from jaxis.core.linalg import cholesky
+from jaxis.numerics.linalg import cholesky
 
 
 @pytest.mark.parametrize("size", [3, 11], ids=["unrolled", "looped"])

@@ -7,12 +7,12 @@ import pytest
 from scipy import special, stats
 
 import jaxis
-from jaxis.core.batching import vmap_last
-from jaxis.core.special import normal_quantile, normal_tail
 from jaxis.engine.chunk import stage_seeds
 from jaxis.noise import sobol
 from jaxis.noise.counts import poisson_quantile
 from jaxis.noise.stream import Levels, Stream
+from jaxis.numerics.special import normal_quantile, normal_tail
+from jaxis.runtime.batching import vmap_last
 from tests.support import CRUDE, KEY, assert_agrees
 
 

@@ -139,7 +139,7 @@ def test_an_autocallables_term_sheet(changes, worst, flows):
     terms = {"coupon": 0.05, "coupon_barrier": 0.8, "knock_in_barrier": 0.6, "initial_levels": [10, 50]}
     note = jaxis.Autocallable(maturity=3, n_steps=3, notional=100, **terms | changes)
     path = jnp.array([[20, 40], *([20, 50 * level] for level in worst)])
-    np.testing.assert_allclose(note._payoff(path), flows, atol=1e-4)
+    np.testing.assert_allclose(note.payoff(path), flows, atol=1e-4)
 
 
 def test_a_cliquet_with_no_global_bounds_is_forward_starting_spreads():
@@ -147,8 +147,8 @@ def test_a_cliquet_with_no_global_bounds_is_forward_starting_spreads():
     spread = (exact.merton(MERTON, 98, 0.25) - exact.merton(MERTON, 105, 0.25)) * np.exp(0.05 / 4)
     assert_agrees(jaxis.price(KEY, MERTON, option, method=CRUDE), np.exp(-0.05) * 4 * (spread - 2), max_stderr=0.02)
     bounded = replace(option, global_floor=0, global_cap=0.08)
-    assert bounded._payoff(jnp.array([[1], [2], [4], [8], [4]])) == pytest.approx(8)
-    assert bounded._payoff(jnp.array([[8], [4], [2], [1], [1]])) == 0
+    assert bounded.payoff(jnp.array([[1], [2], [4], [8], [4]])) == pytest.approx(8)
+    assert bounded.payoff(jnp.array([[8], [4], [2], [1], [1]])) == 0
 
 
 def test_cash_flows_are_discounted_from_their_own_dates():

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxis.core.recurrence import sum_of_steps
+from jaxis.runtime.recurrence import sum_of_steps
 
 
 def stepper(rate):

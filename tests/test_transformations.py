@@ -126,8 +126,8 @@ def test_a_payoff_follows_the_variables_that_it_reads():
         return strike + terms["bonus"]
 
     for strike, terms["bonus"] in [(1, 0), (2, 0), (2, 5)]:  # noqa: B020
-        option = jaxis.Payoff(fn=constant, maturity=0)._for_assets(1)
-        assert option._payoff(jnp.ones((2, 1))) == strike + terms["bonus"]
+        option = jaxis.Payoff(fn=constant, maturity=0).for_assets(1)
+        assert option.payoff(jnp.ones((2, 1))) == strike + terms["bonus"]
 
 
 def test_a_payoff_follows_tables_classes_and_long_lists():
@@ -141,7 +141,7 @@ def test_a_payoff_follows_tables_classes_and_long_lists():
         return terms.strike + row["bonus"] + table.at[0, "bonus"] + curve[99]
 
     def paid():
-        return jaxis.Payoff(fn=constant, maturity=0)._for_assets(1)._payoff(jnp.ones((2, 1)))
+        return jaxis.Payoff(fn=constant, maturity=0).for_assets(1).payoff(jnp.ones((2, 1)))
 
     assert paid() == 1
     Terms.strike = 2.0

@@ -24,7 +24,7 @@ def _correlated(rng, chol, normals, out):
 
 
 @njit(nogil=True, fastmath=True, inline="always")
-def _payoff(logs, running, steps, asian, weights, strike):
+def payoff(logs, running, steps, asian, weights, strike):
     level = running / steps
     if not asian:
         level = 0.0
@@ -62,7 +62,7 @@ def _merton(rng, n, start, chol, dt, steps, drift, sigma, rate, mean, std, commo
                 break
             if asian:
                 running += np.exp(logs[0])
-        value = _payoff(logs, running, steps, asian, weights, strike) if alive else 0.0
+        value = payoff(logs, running, steps, asian, weights, strike) if alive else 0.0
         first += value
         second += value * value
     return first, second
@@ -102,7 +102,7 @@ def _bns(rng, n, start, chol, dt, steps, drift, initial, rate, mean, decay, comm
                 break
             if asian:
                 running += np.exp(logs[0])
-        value = _payoff(logs, running, steps, asian, weights, strike) if alive else 0.0
+        value = payoff(logs, running, steps, asian, weights, strike) if alive else 0.0
         first += value
         second += value * value
     return first, second

@@ -41,11 +41,11 @@ class Record(Tree):
     """Each condition is stated once: a concrete value that breaks it raises, a traced one is not valid."""
 
     def __post_init__(self) -> None:
-        for field in self._number_fields():
+        for field in self.number_fields():
             self._set(field.name, as_number(field.name, getattr(self, field.name)))
-        self._check_ranks()
+        self.check_ranks()
         self._check_structure()
-        self._check_values()
+        self.check_values()
 
     def __repr__(self) -> str:
         values = {field.name: getattr(self, field.name) for field in self._fields() if field.repr}
@@ -53,8 +53,8 @@ class Record(Tree):
         shown = [f"{name}={text}" for name, text in texts.items() if values[name] is not None]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _check_ranks(self) -> None:
-        for field in self._number_fields():
+    def check_ranks(self) -> None:
+        for field in self.number_fields():
             shape, ndim = np.shape(getattr(self, field.name)), field.metadata.get("ndim")
             if ndim is not None and len(shape) > ndim:
                 remedy = " Use `jax.vmap` to price many at once." if ndim == 0 else ""
@@ -70,7 +70,7 @@ class Record(Tree):
     def _fields(self) -> tuple[dataclasses.Field[Any], ...]:
         return dataclasses.fields(self)  # type: ignore[arg-type]
 
-    def _number_fields(self) -> Iterator[dataclasses.Field[Any]]:
+    def number_fields(self) -> Iterator[dataclasses.Field[Any]]:
         for field in self._fields():
             value = getattr(self, field.name)
             if field.metadata.get("static") or field.metadata.get("subtree"):
@@ -79,27 +79,27 @@ class Record(Tree):
             if not is_omitted and ("domain" in field.metadata or not isinstance(value, Record)):
                 yield field
 
-    def _domain(self, name: str) -> Domain:
+    def domain_of(self, name: str) -> Domain:
         return self.__dataclass_fields__[name].metadata.get("domain", FINITE)
 
     def _within_domain(self, name: str) -> Condition:
-        value, domain = getattr(self, name), self._domain(name)
+        value, domain = getattr(self, name), self.domain_of(name)
         return Condition(domain.holds(value), lambda: f"`{name}` must be {domain.text}, got {show(value)}.")
 
     def _all_conditions(self) -> Iterator[Condition]:
-        for field in self._number_fields():
+        for field in self.number_fields():
             yield self._within_domain(field.name)
         for value in self.__dict__.values():
             if isinstance(value, Record):
                 yield from value._all_conditions()
         yield from self._conditions()
 
-    def _check_values(self) -> None:
+    def check_values(self) -> None:
         """Raise for the first concrete value that is not allowed."""
         on_host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), self)
         for condition in on_host._all_conditions():
             if not is_traced(condition.holds) and not np.all(condition.holds):
                 raise ValueError(condition.complaint())
 
-    def _is_valid(self) -> jax.Array:
+    def has_valid_values(self) -> jax.Array:
         return jnp.all(jnp.array([True, *(jnp.all(check.holds) for check in self._all_conditions())]))

@@ -41,19 +41,19 @@ class Tree:
             return list(zip(map(jax.tree_util.GetAttrKey, moving), children, strict=True)), settings
 
         def unflatten(settings: tuple[Any, ...], children: Iterable[Any]) -> Tree:
-            return cls._assemble(dict(zip(moving + fixed, (*children, *settings), strict=True)))
+            return cls.unchecked(dict(zip(moving + fixed, (*children, *settings), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     @classmethod
-    def _assemble(cls, values: Mapping[str, Any]) -> Self:
+    def unchecked(cls, values: Mapping[str, Any]) -> Self:
         tree = object.__new__(cls)
         tree.__dict__.update(values)
         return tree
 
     def _replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, and no checks."""
-        return self._assemble(self.__dict__ | changes)
+        return self.unchecked(self.__dict__ | changes)
 
     def _set(self, name: str, value: Any) -> None:
         """Finish a field, from within the constructor."""

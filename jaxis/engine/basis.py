@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core.limits import MAX_PARAMETERS
-from jaxis.core.linalg import matmul
 from jaxis.engine.method import Basis, Method
 from jaxis.noise.source import Source, Tilt
+from jaxis.numerics.linalg import matmul
 
 _MOST_DRIFT_SHAPES = 3
 _DRIFT_BUDGET = 20  # parameters, beyond which a further shape costs more noise than it gains
@@ -37,7 +37,7 @@ def user_matrix(method: Method, kind: str) -> Any:
 
 def is_by_cell(method: Method, kind: str, source: Source) -> bool:
     """Whether parameters are the tilts of the cells themselves, and not rates in time."""
-    return method.basis == "full" or source._dates is None or user_matrix(method, kind) is not None
+    return method.basis == "full" or source.dates is None or user_matrix(method, kind) is not None
 
 
 def _rows(method: Method, kind: str, source: Source) -> int:
@@ -46,7 +46,7 @@ def _rows(method: Method, kind: str, source: Source) -> int:
         return 1
     if method.basis == "adaptive":
         affordable = min(max(_DRIFT_BUDGET // columns, 1), _MOST_DRIFT_SHAPES)
-        return min(rows, _SHAPES_WITHOUT_DATES if source._dates is None else affordable)
+        return min(rows, _SHAPES_WITHOUT_DATES if source.dates is None else affordable)
     return rows if is_by_cell(method, kind, source) else 1
 
 

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxis.core.batching import vmap_last
-from jaxis.core.reductions import total, unfused
 from jaxis.engine.machine import CHUNK_AXIS
 from jaxis.engine.problem import Outcome, Problem
 from jaxis.noise.sobol import sobol_dimensions
 from jaxis.noise.source import Draw, Source, Tilt
 from jaxis.noise.stream import N_SEED_WORDS, Stream
+from jaxis.runtime.batching import vmap_last
+from jaxis.runtime.fusion import total, unfused
 
 Tilts = tuple[Tilt, ...]  # one for each source
 

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.core.linalg import matmul
-from jaxis.core.special import ratio
 from jaxis.engine.family import Family
 from jaxis.engine.objective import Pilot
+from jaxis.numerics.linalg import matmul
+from jaxis.numerics.special import ratio
 
 USUAL_CLUSTERS = 4
 _APART = 6.0  # the log density ratio, beyond one a parameter, that earns a further cluster

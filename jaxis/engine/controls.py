@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from jaxis.core.linalg import matmul
-from jaxis.core.special import ratio
 from jaxis.engine.objective import log_total_and_size
 from jaxis.engine.pilot import Sample
+from jaxis.numerics.linalg import matmul
+from jaxis.numerics.special import ratio
 
 _FEWEST_PATHS = 50.0  # effective, behind a control's variance; with fewer its tail is too heavy to use
 

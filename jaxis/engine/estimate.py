@@ -112,11 +112,11 @@ class Measurement(Tree):
         return self.value - width * self.stderr, self.value + width * self.stderr
 
     @property
-    def _is_printable(self) -> bool:
+    def is_printable(self) -> bool:
         return isinstance(self.value, jax.Array | np.ndarray | np.generic) and not is_traced(self)
 
     def __repr__(self) -> str:
-        if not self._is_printable:
+        if not self.is_printable:
             return f"{type(self).__name__}(value={self.value!r}, stderr={self.stderr!r})"
         return with_error(self.value, self.stderr)
 
@@ -158,13 +158,13 @@ class Estimate(Measurement):
         ]
 
     def __repr__(self) -> str:
-        if not self._is_printable:
+        if not self.is_printable:
             return super().__repr__()
         (_, value), (_, paths), (_, status) = self._rows()
         return f"Estimate({value}, {paths} paths, {status})"
 
     def _repr_html_(self) -> str | None:
-        return html_table(["Estimate", ""], self._rows()) if self._is_printable else None
+        return html_table(["Estimate", ""], self._rows()) if self.is_printable else None
 
 
 def status_names(status: jax.Array) -> str:

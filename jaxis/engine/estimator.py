@@ -10,9 +10,6 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxis.core.hoisting import hoist
-from jaxis.core.recurrence import sum_of_steps
-from jaxis.core.reductions import stored
 from jaxis.engine.chunk import Sampler, Tilts, log_weight, log_weight_terms, slot_shares
 from jaxis.engine.controls import control_variates
 from jaxis.engine.machine import CHUNK_AXIS, in_blocks
@@ -23,6 +20,9 @@ from jaxis.engine.slopes import Slopes
 from jaxis.engine.tally import Tally, mean, merge, pool, tally_paths
 from jaxis.noise.source import Draw, Source
 from jaxis.noise.stream import N_SEED_WORDS
+from jaxis.runtime.fusion import stored
+from jaxis.runtime.hoisting import hoist
+from jaxis.runtime.recurrence import sum_of_steps
 
 _LOG_OF_NOTHING = -1e4
 

@@ -30,10 +30,10 @@ class _Expectation(Problem):
         return Outcome(self.f(*draws))
 
     def is_valid(self) -> jax.Array:
-        return jnp.all(jnp.array([source._is_valid() for source in self.sources]))
+        return jnp.all(jnp.array([source.has_valid_values() for source in self.sources]))
 
     def for_derivatives(self, moving: Self) -> Self:
-        if any(source._dates for source in moving.sources):
+        if any(source.dates for source in moving.sources):
             raise NotImplementedError("There is no derivative in a source's `times`. Use finite differences.")
         if self.continuous:
             return self
@@ -65,7 +65,7 @@ def _problem(f: Callable[..., Any], noise: tuple[Source, ...], continuous: bool)
         )
     for source in noise:
         check_type("noise", source, Source, "`Normal`, `Poisson`, `CompoundPoisson` or `Uniform`")
-        source._check_values()
+        source.check_values()
     draws = [source._draw_type() for source in noise]
     closure = Closure.of("f", f, draws, (), "one number")
     return _Expectation(f=closure, sources=as_leaves(noise), continuous=as_flag("continuous", continuous))

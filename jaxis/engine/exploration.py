@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.special import normal_quantile
 from jaxis.engine.family import Family
 from jaxis.noise.source import Tilt
 from jaxis.noise.stream import Stream
+from jaxis.numerics.special import normal_quantile
 
 _N_ALONG_AXES = 16
 _OWN_SOURCE = 2**20  # no problem has this many, so the stream is apart from those of its paths

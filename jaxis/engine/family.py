@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.linalg import matmul
 from jaxis.core.tree import Tree, static
 from jaxis.engine.basis import Part, drift_shapes, is_by_cell, parameter_counts, parts_of, user_matrix
 from jaxis.engine.chunk import Tilts, log_weight_terms
@@ -15,6 +14,7 @@ from jaxis.engine.method import Method
 from jaxis.noise.continuous import mix_rows
 from jaxis.noise.poisson import NEGLIGIBLE_MEAN
 from jaxis.noise.source import Source, Tilt
+from jaxis.numerics.linalg import matmul
 
 _NEVER = 1e3 * NEGLIGIBLE_MEAN  # expected jumps
 _FEWEST_JUMPS = 0.03  # a path, under a floor; jumps that a run never draws would be missing from its error bar

@@ -43,7 +43,7 @@ class Basis(Record):
     intensity: Number = number(NON_NEGATIVE, None, ndim=2)
 
     def _check_structure(self) -> None:
-        for field in self._number_fields():
+        for field in self.number_fields():
             if len(shape := getattr(self, field.name).shape) != 2:
                 raise ValueError(f"`{field.name}` must be a matrix, a column a parameter; got shape {shape}.")
 

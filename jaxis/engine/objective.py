@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxis.core.checks import as_number, check_type
-from jaxis.core.linalg import matmul
 from jaxis.core.tree import Tree, static
 from jaxis.engine.family import Family
+from jaxis.numerics.linalg import matmul
 
 
 class Pilot(Tree):

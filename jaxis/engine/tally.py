@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxis.core.reductions import total, unfused
-from jaxis.core.special import ratio
+from jaxis.numerics.special import ratio
+from jaxis.runtime.fusion import total, unfused
 
 N_PEAKS = 8
 _N_FIXED = 7 + N_PEAKS  # numbers in a tally before its means

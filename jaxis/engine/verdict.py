@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.core.special import ratio
 from jaxis.engine.estimate import Diagnostics, Estimate, Status, critical_value
 from jaxis.engine.problem import Problem
 from jaxis.engine.proposal import Proposal
 from jaxis.engine.schedule import N_REPLICATES, Goal, Schedule
 from jaxis.engine.tally import Tally, pool, rms
 from jaxis.engine.tuning import Report
+from jaxis.numerics.special import ratio
 
 _FEWEST_PAYING = 16.0  # effective paths
 _FEWEST_IN_PILOT = 8.0

@@ -30,7 +30,7 @@ class Bates(Heston):
     jump_std: Number = number(NON_NEGATIVE)
 
     def _jumps(self) -> JumpLaw:
-        return NormalJumps._assemble({"intensity": self.jump_intensity, "mean": self.jump_mean, "std": self.jump_std})
+        return NormalJumps.unchecked({"intensity": self.jump_intensity, "mean": self.jump_mean, "std": self.jump_std})
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
         return *super().other_noise(times), CompoundPoisson(jumps=self._jumps(), times=times)
@@ -39,9 +39,9 @@ class Bates(Heston):
         diffusion, growth = super().steps(times, *draws[:-1]), self._jumps().growth()
         return diffusion._replace(mean=(diffusion.mean - growth * step_lengths(times)) + draws[-1])
 
-    def _is_certain(self) -> Any:
-        return super()._is_certain() & (self.jump_intensity == 0)
+    def is_deterministic(self) -> Any:
+        return super().is_deterministic() & (self.jump_intensity == 0)
 
-    def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
+    def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         jumps = self._jumps()
-        return super()._log_mgf(z, maturity) + maturity * (jumps.growth(z) - z * jumps.growth())
+        return super().log_mgf(z, maturity) + maturity * (jumps.growth(z) - z * jumps.growth())

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from jaxis.core.checks import NON_NEGATIVE, Number
 from jaxis.core.record import number
-from jaxis.core.special import safe_sqrt
 from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.noise.source import step_lengths
+from jaxis.numerics.special import safe_sqrt
 
 
 class Diffusion(CorrelatedModel):
@@ -18,18 +18,18 @@ class Diffusion(CorrelatedModel):
 
     sigma: Number = number(NON_NEGATIVE, ndim=1)
 
-    _is_standard: ClassVar[bool] = True
+    is_standard: ClassVar[bool] = True
 
     def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
         lengths = step_lengths(times)[:, None]
         return GaussianSteps(
-            (self._carry - self.sigma**2 / 2) * lengths, self.sigma * safe_sqrt(lengths), self._mixing()
+            (self.carry_rate - self.sigma**2 / 2) * lengths, self.sigma * safe_sqrt(lengths), self._mixing()
         )
 
-    def _is_certain(self) -> Any:
+    def is_deterministic(self) -> Any:
         return jnp.all(self.sigma == 0)
 
-    def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
+    def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         return jnp.sum(self.sigma**2) * maturity * z * (z - 1) / 2
 
 

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxis.core.checks import NON_NEGATIVE, POSITIVE, Number, show
-from jaxis.core.linalg import cholesky, diagonal
 from jaxis.core.record import Condition, Record, number, subtree
-from jaxis.core.special import at_least, decayed_time
 from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.models.jump_diffusion import check_systemic
@@ -18,6 +16,8 @@ from jaxis.noise.laws import ExponentialJumps, JumpLaw, side_by_side
 from jaxis.noise.poisson import INTENSITY
 from jaxis.noise.sequence import JumpSequence
 from jaxis.noise.source import Source, step_lengths
+from jaxis.numerics.linalg import cholesky, diagonal
+from jaxis.numerics.special import at_least, decayed_time
 
 _LEAST_VARIANCE = 1e-14  # keeps the slope of a root finite
 
@@ -71,7 +71,7 @@ class BNS(CorrelatedModel):
     leverage: Number = number(default=0.0, ndim=1)
     systemic: Any = subtree()
 
-    _is_standard: ClassVar[bool] = True
+    is_standard: ClassVar[bool] = True
 
     def _check_structure(self) -> None:
         super()._check_structure()
@@ -81,15 +81,15 @@ class BNS(CorrelatedModel):
         yield from super()._conditions()
         yield _keeps_a_martingale(self.leverage, self.jump_mean, "jump_mean")
 
-    def _numbers_a_date(self) -> int:
+    def numbers_per_date(self) -> int:
         return self.n_assets**2
 
-    def _is_certain(self) -> Any:
+    def is_deterministic(self) -> Any:
         return jnp.all(self.variance == 0) & jnp.all(self._jumps().intensity == 0)
 
     def _jumps(self) -> JumpLaw:
         def law(intensity: Number, mean: Number) -> JumpLaw:
-            return ExponentialJumps._assemble({"intensity": intensity, "mean": mean})
+            return ExponentialJumps.unchecked({"intensity": intensity, "mean": mean})
 
         shared = None if self.systemic is None else law(self.systemic.intensity, self.systemic.mean)
         return side_by_side(law(self.jump_intensity, self.jump_mean), self.n_assets, shared)
@@ -119,12 +119,12 @@ class BNS(CorrelatedModel):
         integrals = _cross(opening) * decayed_time(_pair_decay(decay), lengths[..., None]) + added
         variances = diagonal(integrals)
         growth = _to_assets(self._jumps().growth(self._leverages()), self.n_assets)
-        mean = (self._carry - growth) * lengths - variances / 2 + log_jumps
+        mean = (self.carry_rate - growth) * lengths - variances / 2 + log_jumps
         if self.n_assets == 1:
             return GaussianSteps(mean, jnp.sqrt(at_least(variances, _LEAST_VARIANCE**2)))
         return GaussianSteps(mean, 1.0, cholesky(self._correlations() * integrals))
 
-    def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
+    def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         jumps, leverages, decay, power = self._jumps(), self._leverages(), self._decay()[0], z[..., None]
         horizon, curvature = decayed_time(decay, maturity), z * (z - 1) / 2
         mean: Any = jumps.mean  # type: ignore[attr-defined]

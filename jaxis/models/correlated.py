@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core.checks import Domain, Number, show
-from jaxis.core.linalg import cholesky, diagonal, matmul
 from jaxis.core.record import Condition, number
 from jaxis.core.tree import is_traced
 from jaxis.models.gaussian import GaussianModel
+from jaxis.numerics.linalg import cholesky, diagonal, matmul
 
 _SLACK = 1e-6  # for matrices that went through float32
 _ENTRY = Domain("from -1 to 1", low=-1 - _SLACK, high=1 + _SLACK)
@@ -65,7 +65,7 @@ class CorrelatedModel(GaussianModel):
     def _mixing(self) -> jax.Array | None:
         return None if self.n_assets == 1 else cholesky(self._correlations())
 
-    def _undefined_fields(self) -> Iterator[tuple[str, Any]]:
+    def fields_without_slope(self) -> Iterator[tuple[str, Any]]:
         """The root of a singular matrix has an infinite slope."""
         if (mixing := self._mixing()) is not None:
             yield "correlation", jnp.any(diagonal(mixing) == 0)

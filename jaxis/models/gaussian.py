@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxis.core.checks import check_type
-from jaxis.core.linalg import diagonal, matmul, matvec, solve_transposed
 from jaxis.models.model import Model
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source
+from jaxis.numerics.linalg import diagonal, matmul, matvec, solve_transposed
 
 
 class GaussianSteps(NamedTuple):
@@ -34,7 +34,7 @@ class GaussianSteps(NamedTuple):
     mixing: Any = None
     decay: Any = None
 
-    def _shocks(self, normals: jax.Array) -> jax.Array:
+    def shocks(self, normals: jax.Array) -> jax.Array:
         if self.mixing is None:
             return self.scale * normals
         if self.mixing.ndim == 2:
@@ -46,24 +46,24 @@ class GaussianSteps(NamedTuple):
             return jnp.cumsum(moves, axis=0)
         return lax.scan(lambda x, step: (step[0] * x + step[1],) * 2, jnp.zeros_like(moves[0]), (self.decay, moves))[1]
 
-    def _response(self, normals: jax.Array) -> jax.Array:
+    def response(self, normals: jax.Array) -> jax.Array:
         """The change in the log prices that these normals make."""
-        return self._accumulate(self._shocks(normals))
+        return self._accumulate(self.shocks(normals))
 
-    def _returns(self, spot: jax.Array, normals: jax.Array) -> jax.Array:
+    def log_returns(self, spot: jax.Array, normals: jax.Array) -> jax.Array:
         """`log(price / spot)` at each date."""
         pull = 0.0 if self.decay is None else (self.decay - 1) * jnp.log(spot)
-        return self._accumulate(self.mean + pull + self._shocks(normals))
+        return self._accumulate(self.mean + pull + self.shocks(normals))
 
-    def _persistence(self) -> jax.Array:
+    def persistence(self) -> jax.Array:
         """The derivative of each log price in its own log spot."""
         return jnp.ones_like(self.mean) if self.decay is None else jnp.cumprod(self.decay, axis=0)
 
-    def _first(self) -> "GaussianSteps":
+    def first_step(self) -> "GaussianSteps":
         mixing = self.mixing[:1] if self.mixing is not None and self.mixing.ndim == 3 else self.mixing
         return GaussianSteps(self.mean[:1], self.scale[:1], mixing, None if self.decay is None else self.decay[:1])
 
-    def _mean_scores(self, normals: jax.Array) -> jax.Array:
+    def mean_scores(self, normals: jax.Array) -> jax.Array:
         """The derivative of the path's log density in each step's mean. Not finite if there is no density."""
         if self.mixing is None:
             return normals / self.scale
@@ -73,7 +73,7 @@ class GaussianSteps(NamedTuple):
             return solve_transposed(self.mixing, normals) / scale
         return matmul(normals, solve_transposed(self.mixing, jnp.eye(len(self.mixing)))) / scale
 
-    def _pivots(self) -> jax.Array:
+    def pivots(self) -> jax.Array:
         """Their product is the determinant of the map from the normals to the path."""
         return self.scale if self.mixing is None else self.scale * diagonal(self.mixing)
 
@@ -104,9 +104,9 @@ class GaussianModel(Model):
         return Normal((len(times), self.n_assets), times), *self.other_noise(times)
 
     def path(self, times: jax.Array, *draws: Any) -> jax.Array:
-        return self._spots * jnp.exp(self._steps(times, *draws[1:])._returns(self._spots, draws[0]))
+        return self.spot_vector * jnp.exp(self.checked_steps(times, *draws[1:]).log_returns(self.spot_vector, draws[0]))
 
-    def _steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
+    def checked_steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
         steps, shape = self.steps(times, *draws), (len(times), self.n_assets)
         check_type("steps(...)", steps, GaussianSteps, "a `GaussianSteps`")
 

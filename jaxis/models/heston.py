@@ -11,12 +11,12 @@ from jax import lax
 from jaxis.core.checks import CORRELATION, NON_NEGATIVE, Number, as_count, show
 from jaxis.core.limits import MAX_DATES, MAX_NUMBERS_A_PATH
 from jaxis.core.record import number
-from jaxis.core.special import horner
 from jaxis.core.tree import is_traced, static
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.square_root import Dynamics, Grid, subdivide
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source, step_lengths
+from jaxis.numerics.special import horner
 
 _STEPS_A_YEAR = 24  # by default, at least
 _FEWEST_STEPS, _MOST_STEPS = 16, 1024
@@ -49,7 +49,7 @@ class Heston(GaussianModel):
     _n_spare: Any = static(None, init=False, repr=False)  # sub-steps of a path, beyond one for each date
     _n_a_date: int = static(1, init=False, repr=False)
 
-    _is_standard: ClassVar[bool] = True
+    is_standard: ClassVar[bool] = True
 
     def _check_structure(self) -> None:
         if self.n_assets > 1:
@@ -61,7 +61,7 @@ class Heston(GaussianModel):
         if self.n_substeps is not None:
             self._set("n_substeps", as_count("n_substeps", self.n_substeps, 1, MAX_DATES))
 
-    def _for_option(self, maturity: Number, n_dates: int) -> Self:
+    def for_option(self, maturity: Number, n_dates: int) -> Self:
         if self.n_substeps is not None:
             n_steps = n_dates * self.n_substeps
         elif is_traced(maturity):
@@ -90,13 +90,13 @@ class Heston(GaussianModel):
                 "`vol_of_vol` is at most 1, and is accurate only well below that."
             )
 
-    def _numbers_a_date(self) -> int:
+    def numbers_per_date(self) -> int:
         return self._n_a_date
 
-    def _is_certain(self) -> Any:
+    def is_deterministic(self) -> Any:
         return (self.variance == 0) & (self.kappa * self.long_variance == 0)
 
-    def _undefined_fields(self) -> Iterator[tuple[str, Any]]:
+    def fields_without_slope(self) -> Iterator[tuple[str, Any]]:
         """With no pull away from 0, no path leaves it, though some would if the pull were the least bit more."""
         is_trapped = (self.kappa * self.long_variance == 0) & (self.vol_of_vol > 0)
         yield "kappa", is_trapped & (self.long_variance > 0)
@@ -104,7 +104,7 @@ class Heston(GaussianModel):
         yield "variance", is_trapped & (self.variance == 0)
 
     def _grid(self, times: jax.Array) -> Grid:
-        settled = self._for_option(times[-1], len(times)) if self._n_spare is None else self
+        settled = self.for_option(times[-1], len(times)) if self._n_spare is None else self
         return subdivide(jnp.asarray(times, float), settled._n_spare)
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
@@ -126,11 +126,11 @@ class Heston(GaussianModel):
         (_, *totals), running = lax.scan(substep, start, (draws[0], shared, grid.is_first))
         log_factor, integral = totals if running is None else (sums[grid.last] for sums in running)
         log_rest, left = dynamics.settle(integral, shared.residual[grid.last], draws[1])
-        drift = jnp.where(dynamics.has_correction(grid.lengths.max()), self._carry * lengths, jnp.nan)
+        drift = jnp.where(dynamics.has_correction(grid.lengths.max()), self.carry_rate * lengths, jnp.nan)
         mean = drift + jnp.where(lengths > 0, log_factor + log_rest - left / 2, 0.0)
         return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(left), 0.0))
 
-    def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
+    def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         # Time is in units of the maturity.
         kappa, sigma, rho = self.kappa * maturity, self.vol_of_vol * maturity, self.spot_vol_correlation
         curvature, reversion = z * (z - 1) / 2, kappa - rho * sigma * z

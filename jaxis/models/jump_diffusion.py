@@ -49,9 +49,9 @@ class JumpDiffusion(Diffusion):
     def _to_assets(self, by_source: jax.Array) -> jax.Array:
         return by_source if self.systemic is None else by_source[..., :-1] + by_source[..., -1:]
 
-    def _is_certain(self) -> Any:
-        return super()._is_certain() & jnp.all(self._jumps().intensity == 0)
+    def is_deterministic(self) -> Any:
+        return super().is_deterministic() & jnp.all(self._jumps().intensity == 0)
 
-    def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
+    def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         jumps, powers = self._jumps(), z[..., None]
-        return super()._log_mgf(z, maturity) + maturity * jnp.sum(jumps.growth(powers) - powers * jumps.growth(), -1)
+        return super().log_mgf(z, maturity) + maturity * jnp.sum(jumps.growth(powers) - powers * jumps.growth(), -1)

@@ -28,7 +28,7 @@ class Kou(JumpDiffusion):
 
     def _own_jumps(self) -> JumpLaw:
         sizes = {"p_up": self.p_up, "eta_up": self.eta_up, "eta_down": self.eta_down}
-        return DoubleExponentialJumps._assemble({"intensity": self.jump_intensity, **sizes})
+        return DoubleExponentialJumps.unchecked({"intensity": self.jump_intensity, **sizes})
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()

@@ -21,4 +21,4 @@ class Merton(JumpDiffusion):
     jump_std: Number = number(NON_NEGATIVE, ndim=1)
 
     def _own_jumps(self) -> JumpLaw:
-        return NormalJumps._assemble({"intensity": self.jump_intensity, "mean": self.jump_mean, "std": self.jump_std})
+        return NormalJumps.unchecked({"intensity": self.jump_intensity, "mean": self.jump_mean, "std": self.jump_std})

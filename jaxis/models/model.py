@@ -34,15 +34,15 @@ class Model(Record, abc.ABC):
     dividend_yield: Number = number(default=0.0, ndim=1)
 
     # Built-in models grow at the carry on average, and their returns do not depend on the spot.
-    _is_standard: ClassVar[bool] = False
+    is_standard: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         changes_law = any(name in vars(cls) for name in ("noise", "other_noise", "path", "steps"))
         if changes_law and not cls.__module__.startswith("jaxis."):
             # What a built-in parent knows of its own law no longer holds.
-            cls._is_standard = False
-            for name in ("_is_certain", "_log_mgf"):
+            cls.is_standard = False
+            for name in ("is_deterministic", "log_mgf"):
                 setattr(cls, name, vars(cls).get(name, getattr(Model, name)))
 
     @abc.abstractmethod
@@ -58,35 +58,35 @@ class Model(Record, abc.ABC):
         return jnp.size(self.spot)
 
     @property
-    def _spots(self) -> jax.Array:
+    def spot_vector(self) -> jax.Array:
         return jnp.reshape(self.spot, -1)
 
     @property
-    def _carry(self) -> jax.Array:
+    def carry_rate(self) -> jax.Array:
         return self.rate - self.dividend_yield
 
     def _check_structure(self) -> None:
         if self.n_assets > MAX_ASSETS:
             raise ValueError(f"`spot` may hold at most {MAX_ASSETS} assets, got {self.n_assets}.")
-        for field in self._number_fields():
+        for field in self.number_fields():
             if field.metadata.get("ndim") == 1:
                 check_per_asset(field.name, getattr(self, field.name), self.n_assets)
 
-    def _for_option(self, maturity: Number, n_dates: int) -> Self:
+    def for_option(self, maturity: Number, n_dates: int) -> Self:
         """Settle what depends on the option, such as a number of sub-steps."""
         return self
 
-    def _numbers_a_date(self) -> int:
+    def numbers_per_date(self) -> int:
         return self.n_assets
 
-    def _is_certain(self) -> Any:
+    def is_deterministic(self) -> Any:
         """Whether there is only one path."""
         return False
 
-    def _undefined_fields(self) -> Iterator[tuple[str, Any]]:
+    def fields_without_slope(self) -> Iterator[tuple[str, Any]]:
         """Fields, each with whether its derivative cannot be estimated at these values."""
         return iter(())
 
-    def _log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
+    def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         """`log E[(S / F)^z]` for one asset with forward F, for complex z with real part from 0 to 1."""
         raise NotImplementedError

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.core.special import at_least, horner, normal_tail, positive_part, safe_sqrt
 from jaxis.noise.source import step_lengths
+from jaxis.numerics.special import at_least, horner, normal_tail, positive_part, safe_sqrt
 
 _LEAST_VARIANCE = 1e-14  # its inverse square still fits in float32
 _LEAST_STEP_VARIANCE = 1e-16  # keeps a density, and the slope of a root finite

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis.core.reductions import stored
-from jaxis.core.special import ratio
 from jaxis.core.tree import static
 from jaxis.noise.counts import poisson_quantile
 from jaxis.noise.jumping import JUMPS_A_PASS, RANKED_JUMPS, Jumping
 from jaxis.noise.laws import JumpLaw
 from jaxis.noise.source import Draw, Tilt
 from jaxis.noise.stream import Levels, Stream
+from jaxis.numerics.special import ratio
+from jaxis.runtime.fusion import stored
 
 
 class _Totals(NamedTuple):
@@ -44,7 +44,7 @@ class CompoundPoisson(Jumping, kw_only=False):
         return self._replace(_linearised=True)
 
     def _size_fields(self) -> list[str]:
-        return [field.name for field in self.jumps._number_fields() if field.name != "intensity"]
+        return [field.name for field in self.jumps.number_fields() if field.name != "intensity"]
 
     def _scored(self, moving: Any) -> Self:
         """For a discontinuous integrand: hold the sizes fixed, and differentiate their density."""
@@ -58,7 +58,7 @@ class CompoundPoisson(Jumping, kw_only=False):
 
     def _draw_type(self) -> jax.ShapeDtypeStruct:
         dates = () if self.times is None else self.times.shape
-        return jax.ShapeDtypeStruct((*dates, *self.jumps._shape), jnp.result_type(float))
+        return jax.ShapeDtypeStruct((*dates, *self.jumps.batch_shape), jnp.result_type(float))
 
     def _ranks(self) -> np.ndarray:
         """The coordinates are all counts, then all first sizes, all first dates, all second sizes..."""
@@ -66,12 +66,12 @@ class CompoundPoisson(Jumping, kw_only=False):
         dates = sizes + (0.5 if self._cells[0] > 1 else np.inf)
         return np.repeat([0.0, *np.stack([sizes, dates], axis=1).ravel()], self._cells[1])
 
-    def _two_sided(self) -> tuple[JumpLaw, Any, Any]:
-        two_sided = self._law()._two_sided(self._means(1).T) if self._linearised else None
+    def two_sided(self) -> tuple[JumpLaw, Any, Any]:
+        two_sided = self._law().two_sided(self._means(1).T) if self._linearised else None
         return two_sided or (self._law(), None, None)
 
     def _tilted_law(self) -> JumpLaw:
-        law = self._two_sided()[0]
+        law = self.two_sided()[0]
         return law if self._scored_fields is None else lax.stop_gradient(law)
 
     def _draw(self, stream: Stream, tilt: Tilt) -> Draw:
@@ -79,11 +79,11 @@ class CompoundPoisson(Jumping, kw_only=False):
         counts = poisson_quantile(means.sum(axis=0), stream.levels(np.arange(columns)), stream)
         if rows == 1 and not self._scored_fields:
             levels = stream.levels(columns + np.arange(columns))
-            sums = self._tilted_law()._sum_quantile(counts, *levels, self._size_tilt(tilt))
+            sums = self._tilted_law().sum_quantile(counts, *levels, self._size_tilt(tilt))
             if sums is not None:
                 return Draw(sums.reshape(*shape, -1), Tilt(intensity=counts[None], jump_size=sums[None]))
 
-        totals, (law, log_up, log_down) = self._add_jumps(stream, tilt, counts), self._two_sided()
+        totals, (law, log_up, log_down) = self._add_jumps(stream, tilt, counts), self.two_sided()
         running, log_weight = totals.sizes, jnp.zeros_like(counts)
         for name, slope in totals.slopes.items():
             change = (getattr(law, name) - lax.stop_gradient(getattr(law, name))) * slope

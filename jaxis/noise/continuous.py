@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxis.core.checks import NON_NEGATIVE, Number, as_count
 from jaxis.core.limits import MAX_NUMBERS_A_PATH
-from jaxis.core.linalg import matmul
 from jaxis.core.record import number
-from jaxis.core.reductions import total
-from jaxis.core.special import normal_quantile, ratio
 from jaxis.core.tree import static
 from jaxis.noise.sobol import SOBOL_DIMENSIONS
 from jaxis.noise.source import Draw, Source, Tilt, free_cells
 from jaxis.noise.stream import Stream
+from jaxis.numerics.linalg import matmul
+from jaxis.numerics.special import normal_quantile, ratio
+from jaxis.runtime.fusion import total
 
 _MOST_COMPONENTS = 16
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 
 from jaxis.core.limits import MAX_INTENSITY
-from jaxis.core.special import horner
 from jaxis.noise.stream import Levels, Stream
+from jaxis.numerics.special import horner
 
 _ABOVE, _BELOW = 22, 4  # counts tried in one pass; one pass serves any mean up to 3
 _TABLED = 16

@@ -44,11 +44,11 @@ class Jumping(Counting, kw_only=False):
 
     @property
     def _cells(self) -> tuple[int, int]:
-        return 1 if self.times is None else len(self.times), math.prod(self.jumps._shape)
+        return 1 if self.times is None else len(self.times), math.prod(self.jumps.batch_shape)
 
     def _law(self) -> JumpLaw:
         """The law with each field as a column, which broadcasts against (sources, paths)."""
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, self.jumps._shape).reshape(-1, 1), self.jumps)
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, self.jumps.batch_shape).reshape(-1, 1), self.jumps)
 
     def _tilted_law(self) -> JumpLaw:
         """The law that the size tilt applies to."""

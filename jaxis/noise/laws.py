@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxis.core.checks import NON_NEGATIVE, POSITIVE, PROBABILITY, Number
 from jaxis.core.record import Record, number
-from jaxis.core.special import at_least, normal_quantile
 from jaxis.noise.poisson import INTENSITY, NEGLIGIBLE_MEAN
+from jaxis.numerics.special import at_least, normal_quantile
 
 
 class JumpLaw(Record, abc.ABC, kw_only=False):
@@ -53,21 +53,21 @@ class JumpLaw(Record, abc.ABC, kw_only=False):
         return self.intensity * jnp.expm1(self.log_mgf(s))
 
     @property
-    def _shape(self) -> tuple[int, ...]:
+    def batch_shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*(np.shape(leaf) for leaf in jax.tree.leaves(self)))
 
     def _check_structure(self) -> None:
         try:
-            _ = self._shape
+            _ = self.batch_shape
         except ValueError:
-            shapes = ", ".join(f"`{f.name}` {getattr(self, f.name).shape}" for f in self._number_fields())
+            shapes = ", ".join(f"`{f.name}` {getattr(self, f.name).shape}" for f in self.number_fields())
             raise ValueError(f"The fields of a jump law must have matching lengths, got {shapes}.") from None
 
-    def _sum_quantile(self, count: jax.Array, below: jax.Array, above: jax.Array, tilt: Any) -> jax.Array | None:
+    def sum_quantile(self, count: jax.Array, below: jax.Array, above: jax.Array, tilt: Any) -> jax.Array | None:
         """The quantile of a sum of `count` sizes, if it has a closed form."""
         return None
 
-    def _two_sided(self, expected_count: jax.Array) -> tuple[Self, jax.Array, jax.Array] | None:
+    def two_sided(self, expected_count: jax.Array) -> tuple[Self, jax.Array, jax.Array] | None:
         """If a derivative needs sizes that this law all but never draws, a law that does draw them.
 
         With it come the log likelihood ratios of one upward and of one downward jump.
@@ -99,7 +99,7 @@ class NormalJumps(JumpLaw, kw_only=False):
     def log_density(self, size: jax.Array) -> jax.Array:
         return jax.scipy.stats.norm.logpdf(size, self.mean, self.std)
 
-    def _sum_quantile(self, count: jax.Array, below: jax.Array, above: jax.Array, tilt: Any) -> jax.Array:
+    def sum_quantile(self, count: jax.Array, below: jax.Array, above: jax.Array, tilt: Any) -> jax.Array:
         spread = jnp.sqrt(count) * normal_quantile(below, above)
         return count * (self.mean + tilt * self.std**2) + self.std * spread
 
@@ -136,7 +136,7 @@ class DoubleExponentialJumps(JumpLaw, kw_only=False):
         rate = jnp.where(size > 0, self.eta_up, self.eta_down)
         return jnp.log(jnp.where(size > 0, self.p_up, 1 - self.p_up) * rate) - rate * jnp.abs(size)
 
-    def _two_sided(self, expected_count: jax.Array) -> tuple[Self, jax.Array, jax.Array]:
+    def two_sided(self, expected_count: jax.Array) -> tuple[Self, jax.Array, jax.Array]:
         margin = jax.lax.stop_gradient(0.05 / jnp.maximum(expected_count, 1.0))
         p_up = jnp.clip(self.p_up, margin, 1 - margin)
         up = jnp.log(at_least(self.p_up, NEGLIGIBLE_MEAN) / p_up)

@@ -10,10 +10,10 @@ import numpy as np
 from jaxis.core.checks import Domain, Number
 from jaxis.core.limits import MAX_INTENSITY
 from jaxis.core.record import number
-from jaxis.core.special import at_least
 from jaxis.noise.counts import poisson_quantile
 from jaxis.noise.source import Draw, Source, Tilt, free_cells
 from jaxis.noise.stream import Stream
+from jaxis.numerics.special import at_least
 
 INTENSITY = Domain(f"from 0 to {MAX_INTENSITY:,.0f}", low=0.0, high=MAX_INTENSITY, open_high=False)
 

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis.core.batching import vmap_last
 from jaxis.core.record import subtree
-from jaxis.core.recurrence import sum_of_steps
-from jaxis.core.reductions import stored, total
-from jaxis.core.special import ratio
 from jaxis.noise.counts import poisson_quantile
 from jaxis.noise.jumping import JUMPS_A_PASS, RANKED_JUMPS, Jumping
 from jaxis.noise.source import Draw, Tilt, step_lengths
 from jaxis.noise.stream import Stream
+from jaxis.numerics.special import ratio
+from jaxis.runtime.batching import vmap_last
+from jaxis.runtime.fusion import stored, total
+from jaxis.runtime.recurrence import sum_of_steps
 
 _MOST_UNROLLED = 16
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core.record import Record
-from jaxis.core.special import ratio
 from jaxis.noise.stream import Stream
+from jaxis.numerics.special import ratio
 
 MOST_FREE_COLUMNS = 256  # a longer vector is held as one column, so that a basis can span it with a few shapes
 
@@ -44,7 +44,7 @@ class Source(Record, abc.ABC):
     def _cells(self) -> tuple[int, int]: ...
 
     @property
-    def _dates(self) -> jax.Array | None:
+    def dates(self) -> jax.Array | None:
         return getattr(self, "times", None)
 
     @property
@@ -81,14 +81,14 @@ class Source(Record, abc.ABC):
 
     def _horizon(self) -> jax.Array:
         """The last date, or 1 if there is no time to measure by."""
-        return jnp.ones(()) if self._dates is None else jnp.where(self._dates[-1] > 0, self._dates[-1], 1.0)
+        return jnp.ones(()) if self.dates is None else jnp.where(self.dates[-1] > 0, self.dates[-1], 1.0)
 
     def _shares(self) -> jax.Array:
         """Each row's share of the horizon."""
         even = jnp.full(self._cells[0], 1 / self._cells[0])
-        if self._dates is None:
+        if self.dates is None:
             return even
-        return jnp.where(self._dates[-1] > 0, ratio(step_lengths(self._dates), self._dates[-1]), even)
+        return jnp.where(self.dates[-1] > 0, ratio(step_lengths(self.dates), self.dates[-1]), even)
 
 
 def step_lengths(times: jax.Array) -> jax.Array:

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxis.core.checks import NON_NEGATIVE, POSITIVE, Number, as_flag, check_choice
 from jaxis.core.record import number
-from jaxis.core.special import positive_part, quotient
 from jaxis.core.tree import is_traced, static
+from jaxis.numerics.special import positive_part, quotient
 from jaxis.options.conditional import Conditional, Fan, Terms
 from jaxis.options.option import Scheduled, Struck
 
@@ -45,7 +45,7 @@ class Asian(Struck, Scheduled, Conditional):
         self._set("include_spot", as_flag("include_spot", self.include_spot))
 
     @property
-    def _reads_spot(self) -> bool:
+    def reads_spot(self) -> bool:
         return self.include_spot
 
     @property
@@ -56,9 +56,9 @@ class Asian(Struck, Scheduled, Conditional):
         """The fixings that are already known, and the count of all fixings."""
         past = jnp.zeros(0) if self.past_fixings is None else jnp.ravel(self.past_fixings)
         known = jnp.append(past, spot) if self.include_spot else past
-        return known, len(known) + self._n_fixings
+        return known, len(known) + self.n_fixings
 
-    def _payoff(self, path: jax.Array) -> jax.Array:
+    def payoff(self, path: jax.Array) -> jax.Array:
         fixings, (known, count) = self._fixings(path)[:, 0], self._known(path[0])
         if self.average == "arithmetic":
             average = (fixings.sum() + known.sum()) / count
@@ -67,11 +67,11 @@ class Asian(Struck, Scheduled, Conditional):
             average = final * jnp.exp(
                 (jnp.log(quotient(fixings, final)).sum() + jnp.log(quotient(known, final)).sum()) / count
             )
-        return positive_part(self._sign * (path[-1, 0] - average if self.strike is None else average - self.strike))
+        return positive_part(self.sign * (path[-1, 0] - average if self.strike is None else average - self.strike))
 
-    def _terms(self, fan: Fan) -> Terms:
+    def terms(self, fan: Fan) -> Terms:
         spot, (known, count) = fan.spot[0], self._known(fan.spot)
-        returns, loadings, n_fixings = fan.returns[:, 0], fan.loading[:, 0], self._n_fixings
+        returns, loadings, n_fixings = fan.returns[:, 0], fan.loading[:, 0], self.n_fixings
         if self.average == "arithmetic":
             weights, constant = (
                 jnp.where(jnp.arange(len(returns)) < n_fixings, 1 / count, 0.0),
@@ -87,4 +87,4 @@ class Asian(Struck, Scheduled, Conditional):
             weights, constant = (-weights).at[-1].add(1.0), -constant
         else:
             constant = constant - self.strike
-        return Terms(self._sign * spot * weights, returns, loadings, self._sign * constant)
+        return Terms(self.sign * spot * weights, returns, loadings, self.sign * constant)

@@ -9,8 +9,8 @@ from jax import lax
 
 from jaxis.core.checks import POSITIVE, Domain, Number, as_flag, check_choice, check_per_asset
 from jaxis.core.record import number
-from jaxis.core.special import positive_part
 from jaxis.core.tree import static
+from jaxis.numerics.special import positive_part
 from jaxis.options.option import Scheduled
 
 _KNOCK_IN = Domain("a share of the initial level, from 0 to 10 (write 60% as 0.6)", low=0.0, high=10.0, open_high=False)
@@ -50,7 +50,7 @@ class Autocallable(Scheduled):
     strike: Number = number(POSITIVE, 1.0)
     initial_levels: Number = number(POSITIVE, None, ndim=1)
 
-    _step_fields: ClassVar[tuple[str, ...]] = (
+    discontinuous_in: ClassVar[tuple[str, ...]] = (
         "autocall_barrier",
         "coupon_barrier",
         "knock_in_barrier",
@@ -62,23 +62,23 @@ class Autocallable(Scheduled):
         self._set("memory", as_flag("memory", self.memory))
         check_choice("knock_in_on", self.knock_in_on, ("last", "all"))
         for name in ("coupon", "autocall_barrier", "coupon_barrier"):
-            if (value := getattr(self, name)) is not None and value.shape not in ((), (self._n_fixings,)):
+            if (value := getattr(self, name)) is not None and value.shape not in ((), (self.n_fixings,)):
                 raise ValueError(
-                    f"`{name}` must be one number or one for each of {self._n_fixings} dates, got {len(value)}."
+                    f"`{name}` must be one number or one for each of {self.n_fixings} dates, got {len(value)}."
                 )
 
-    def _for_assets(self, n_assets: int) -> Self:
+    def for_assets(self, n_assets: int) -> Self:
         check_per_asset("initial_levels", self.initial_levels, n_assets)
         return self
 
     @property
-    def _reads_spot(self) -> bool:
+    def reads_spot(self) -> bool:
         return self.initial_levels is None
 
-    def _payment_dates(self) -> jax.Array:
-        return jnp.append(self._dates(), self.maturity)
+    def payment_dates(self) -> jax.Array:
+        return jnp.append(self.dates(), self.maturity)
 
-    def _payoff(self, path: jax.Array) -> jax.Array:
+    def payoff(self, path: jax.Array) -> jax.Array:
         worst = (path[1:] / (path[0] if self.initial_levels is None else self.initial_levels)).min(axis=1)
         coupon_barrier = self.autocall_barrier if self.coupon_barrier is None else self.coupon_barrier
 

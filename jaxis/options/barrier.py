@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from jaxis.core.checks import NON_NEGATIVE, Domain, Number, check_choice, check_per_asset, show
 from jaxis.core.record import Condition, number
-from jaxis.core.special import normal_between, normal_tail, positive_part, quotient
 from jaxis.core.tree import static
+from jaxis.numerics.special import normal_between, normal_tail, positive_part, quotient
 from jaxis.options.conditional import (
     Average,
     Conditional,
@@ -52,14 +52,14 @@ class Barrier(Struck, Scheduled, Conditional):
     weights: Number = number(default=None, ndim=1)
     rebate: Number = number(default=0.0)
 
-    _step_fields: ClassVar[tuple[str, ...]] = ("lower", "upper")
+    discontinuous_in: ClassVar[tuple[str, ...]] = ("lower", "upper")
 
     def _check_structure(self) -> None:
         super()._check_structure()
         check_choice("knock", self.knock, ("out", "in"))
         if self.lower is None and self.upper is None:
             raise ValueError("A barrier needs `lower`, `upper` or both.")
-        given = {field.name: getattr(self, field.name) for field in self._number_fields() if field.name in _PER_ASSET}
+        given = {field.name: getattr(self, field.name) for field in self.number_fields() if field.name in _PER_ASSET}
         vectors = {name: len(value) for name, value in given.items() if value.ndim}
         if len(set(vectors.values())) > 1:
             lengths = ", ".join(f"`{name}` has {length}" for name, length in vectors.items())
@@ -73,7 +73,7 @@ class Barrier(Struck, Scheduled, Conditional):
                 lambda: f"`lower` must be below `upper`, got {show(self.lower)} and {show(self.upper)}.",
             )
 
-    def _for_assets(self, n_assets: int) -> Self:
+    def for_assets(self, n_assets: int) -> Self:
         if self.weights is None and n_assets > 1:
             raise ValueError(f"A barrier on the {n_assets} assets of `spot` needs `weights`, one for each.")
         for name in _PER_ASSET:
@@ -85,8 +85,8 @@ class Barrier(Struck, Scheduled, Conditional):
         return True
 
     @property
-    def _has_kinks(self) -> bool:
-        return self._n_fixings > 1
+    def has_kinks(self) -> bool:
+        return self.n_fixings > 1
 
     @property
     def _weights(self) -> Number:
@@ -96,19 +96,19 @@ class Barrier(Struck, Scheduled, Conditional):
         """Each barrier, with the sign of `price - level` that is safe."""
         return [(side, level) for side, level in ((1.0, self.lower), (-1.0, self.upper)) if level is not None]
 
-    def _payoff(self, path: jax.Array) -> jax.Array:
+    def payoff(self, path: jax.Array) -> jax.Array:
         watched = self._fixings(path)
         # On a CPU, a minimum of floats is many times faster than `all` of flags.
         margin = jnp.stack([(side * (watched - level)).min() for side, level in self._levels()]).min()
-        vanilla = positive_part(self._sign * (jnp.sum(self._weights * path[-1]) - self.strike))
+        vanilla = positive_part(self.sign * (jnp.sum(self._weights * path[-1]) - self.strike))
         return jnp.where((margin > 0) == (self.knock == "out"), vanilla, self.rebate)
 
-    def _terms(self, fan: Fan) -> Terms:
-        return final_terms(fan, self._weights, self.strike, self._sign)
+    def terms(self, fan: Fan) -> Terms:
+        return final_terms(fan, self._weights, self.strike, self.sign)
 
     def _untouched(self, fan: Fan) -> tuple[jax.Array, jax.Array]:
         """The interval of `z` in which no barrier is reached."""
-        returns, loading = fan.returns[: self._n_fixings], fan.loading[: self._n_fixings]
+        returns, loading = fan.returns[: self.n_fixings], fan.loading[: self.n_fixings]
         far = farthest(returns)
         low, high = jnp.asarray(-far), jnp.asarray(far)
         for side, level in self._levels():
@@ -123,8 +123,8 @@ class Barrier(Struck, Scheduled, Conditional):
         low = jnp.minimum(low, far)
         return low, jnp.maximum(low, high)
 
-    def _average(self, fan: Fan) -> Average:
-        terms, (low, high) = self._terms(fan), self._untouched(fan)
+    def conditional_mean(self, fan: Fan) -> Average:
+        terms, (low, high) = self.terms(fan), self._untouched(fan)
         root = terms.root(fan.is_second_order)
         if self.knock == "out":
             parts = [terms.between(jnp.maximum(root, low), high)]

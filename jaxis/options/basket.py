@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxis.core.checks import Number, check_per_asset
 from jaxis.core.record import number
-from jaxis.core.special import positive_part
+from jaxis.numerics.special import positive_part
 from jaxis.options.conditional import Conditional, Fan, Terms, final_terms
 from jaxis.options.option import Struck
 
@@ -24,15 +24,15 @@ class Basket(Struck, Conditional):
     strike: Number = number()
     weights: Number = number(ndim=1)
 
-    def _for_assets(self, n_assets: int) -> Self:
+    def for_assets(self, n_assets: int) -> Self:
         check_per_asset("weights", self.weights, n_assets)
         return self
 
-    def _payoff(self, path: jax.Array) -> jax.Array:
-        return positive_part(self._sign * (jnp.sum(self.weights * path[-1]) - self.strike))
+    def payoff(self, path: jax.Array) -> jax.Array:
+        return positive_part(self.sign * (jnp.sum(self.weights * path[-1]) - self.strike))
 
-    def _terms(self, fan: Fan) -> Terms:
-        return final_terms(fan, self.weights, self.strike, self._sign)
+    def terms(self, fan: Fan) -> Terms:
+        return final_terms(fan, self.weights, self.strike, self.sign)
 
 
 class BestOf(Struck):
@@ -42,8 +42,8 @@ class BestOf(Struck):
         strike, maturity, kind: as in `European`.
     """
 
-    def _payoff(self, path: jax.Array) -> jax.Array:
-        return positive_part(self._sign * (path[-1].max() - self.strike))
+    def payoff(self, path: jax.Array) -> jax.Array:
+        return positive_part(self.sign * (path[-1].max() - self.strike))
 
 
 class WorstOf(Struck):
@@ -53,5 +53,5 @@ class WorstOf(Struck):
         strike, maturity, kind: as in `European`.
     """
 
-    def _payoff(self, path: jax.Array) -> jax.Array:
-        return positive_part(self._sign * (path[-1].min() - self.strike))
+    def payoff(self, path: jax.Array) -> jax.Array:
+        return positive_part(self.sign * (path[-1].min() - self.strike))

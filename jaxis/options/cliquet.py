@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxis.core.checks import Number, show
 from jaxis.core.record import Condition, number
-from jaxis.core.special import quotient
+from jaxis.numerics.special import quotient
 from jaxis.options.option import Scheduled
 
 
@@ -47,9 +47,9 @@ class Cliquet(Scheduled):
         yield from _ordered("global", self.global_floor, self.global_cap)
 
     @property
-    def _reads_spot(self) -> bool:
+    def reads_spot(self) -> bool:
         return True
 
-    def _payoff(self, path: jax.Array) -> jax.Array:
+    def payoff(self, path: jax.Array) -> jax.Array:
         returns = jnp.clip(quotient(path[1:, 0], path[:-1, 0]) - 1, self.local_floor, self.local_cap)
         return self.notional * jnp.clip(returns.sum(), self.global_floor, self.global_cap)

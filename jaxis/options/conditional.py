@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.core.special import normal_between, normal_tail, positive_part, quotient, ratio
+from jaxis.numerics.special import normal_between, normal_tail, positive_part, quotient, ratio
 from jaxis.options.option import Option
 
 _LARGEST_RETURN = 20.0  # beyond it, a factor is taken out of the payoff
@@ -143,25 +143,25 @@ class Conditional(Option):
     """An option whose payoff is, or is gated by, the positive part of a sum of exponentials."""
 
     @abc.abstractmethod
-    def _terms(self, fan: Fan) -> Terms: ...
+    def terms(self, fan: Fan) -> Terms: ...
 
-    def _exposure(self, spot: jax.Array) -> jax.Array:
+    def exposure(self, spot: jax.Array) -> jax.Array:
         """The payoff's slope in each log price, near the spot. It picks the direction of `z`."""
 
         def level(returns: jax.Array) -> jax.Array:
-            terms = self._terms(Fan(spot, returns, returns))
+            terms = self.terms(Fan(spot, returns, returns))
             return jnp.sum(terms.coefficients * terms.returns)
 
-        return jax.grad(level)(jnp.zeros((self._n_dates, len(spot))))
+        return jax.grad(level)(jnp.zeros((self.n_dates, len(spot))))
 
     @property
-    def _has_kinks(self) -> bool:
+    def has_kinks(self) -> bool:
         """Whether the conditional mean lacks a second derivative somewhere."""
         return False
 
-    def _average(self, fan: Fan) -> Average:
+    def conditional_mean(self, fan: Fan) -> Average:
         """The undiscounted payoff's mean over `z`. The terms must rise through zero once."""
-        terms = self._terms(fan)
+        terms = self.terms(fan)
         return terms.between(terms.root(fan.is_second_order))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxis.core.checks import NON_NEGATIVE, Number
 from jaxis.core.record import number
-from jaxis.core.special import positive_part
+from jaxis.numerics.special import positive_part
 from jaxis.options.option import Scheduled, Struck
 
 
@@ -28,23 +28,23 @@ class Lookback(Struck, Scheduled):
     _is_single_asset: ClassVar[bool] = True
 
     @property
-    def _reads_spot(self) -> bool:
+    def reads_spot(self) -> bool:
         return True
 
     @property
     def _needs_final_price(self) -> bool:
         return self.strike is None
 
-    def _on_one_side(self, spot: jax.Array, row: jax.Array) -> tuple[Self, jax.Array]:
+    def on_one_side(self, spot: jax.Array, row: jax.Array) -> tuple[Self, jax.Array]:
         """In the money, the strike only shifts the payoff. Out of it, the spot is never the extreme that pays."""
         if self.strike is None:
             return self, row
-        is_in_the_money = self._sign * (spot[0] - self.strike) > 0
-        strike = jnp.where(is_in_the_money, spot[0] * (1 - self._sign), self.strike)
+        is_in_the_money = self.sign * (spot[0] - self.strike) > 0
+        strike = jnp.where(is_in_the_money, spot[0] * (1 - self.sign), self.strike)
         return self._replace(strike=strike), jnp.where(is_in_the_money, row, spot)
 
-    def _payoff(self, path: jax.Array) -> jax.Array:
-        watched = self._sign * path[: self._n_fixings + 1, 0]
+    def payoff(self, path: jax.Array) -> jax.Array:
+        watched = self.sign * path[: self.n_fixings + 1, 0]
         if self.strike is None:
-            return positive_part(self._sign * path[-1, 0] - watched.min())
-        return positive_part(watched.max() - self._sign * self.strike)
+            return positive_part(self.sign * path[-1, 0] - watched.min())
+        return positive_part(watched.max() - self.sign * self.strike)

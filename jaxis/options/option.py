@@ -22,36 +22,36 @@ class Option(Record, abc.ABC):
     maturity: Number = number(NON_NEGATIVE)
 
     _is_single_asset: ClassVar[bool] = False
-    _step_fields: ClassVar[tuple[str, ...]] = ()  # the payoff jumps as one of these moves
+    discontinuous_in: ClassVar[tuple[str, ...]] = ()  # the payoff jumps as one of these moves
 
     @abc.abstractmethod
-    def _payoff(self, path: jax.Array) -> jax.Array:
-        """One amount, paid at maturity, or one for each of `_payment_dates`."""
+    def payoff(self, path: jax.Array) -> jax.Array:
+        """One amount, paid at maturity, or one for each of `payment_dates`."""
 
     @property
-    def _is_continuous(self) -> bool:
-        return not self._step_fields
+    def is_continuous(self) -> bool:
+        return not self.discontinuous_in
 
     @property
-    def _reads_spot(self) -> bool:
+    def reads_spot(self) -> bool:
         """Whether row 0 of the path matters."""
         return False
 
     @property
-    def _n_dates(self) -> int:
+    def n_dates(self) -> int:
         return 1
 
-    def _dates(self) -> jax.Array:
+    def dates(self) -> jax.Array:
         """When the model must give prices."""
         return jnp.reshape(self.maturity, 1)
 
-    def _payment_dates(self) -> jax.Array:
+    def payment_dates(self) -> jax.Array:
         return jnp.asarray(self.maturity)
 
-    def _present_value(self, path: jax.Array, rate: jax.Array) -> jax.Array:
-        return jnp.sum(jnp.exp(-rate * self._payment_dates()) * self._payoff(path))
+    def present_value(self, path: jax.Array, rate: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.exp(-rate * self.payment_dates()) * self.payoff(path))
 
-    def _for_assets(self, n_assets: int) -> Self:
+    def for_assets(self, n_assets: int) -> Self:
         """Check that the option suits this many assets, and settle what depends on them."""
         if self._is_single_asset and n_assets > 1:
             raise ValueError(
@@ -60,7 +60,7 @@ class Option(Record, abc.ABC):
             )
         return self
 
-    def _on_one_side(self, spot: jax.Array, row: jax.Array) -> tuple[Self, jax.Array]:
+    def on_one_side(self, spot: jax.Array, row: jax.Array) -> tuple[Self, jax.Array]:
         """An option and a row 0 with the slopes of this one near `spot`, but no kink in the spot alone."""
         return self, row
 
@@ -80,7 +80,7 @@ class Struck(Option):
         check_choice("kind", self.kind, ("call", "put"))
 
     @property
-    def _sign(self) -> float:
+    def sign(self) -> float:
         return 1.0 if self.kind == "call" else -1.0
 
 
@@ -134,21 +134,21 @@ class Scheduled(Option):
         return False
 
     @property
-    def _n_fixings(self) -> int:
+    def n_fixings(self) -> int:
         return self.n_steps or len(self.times)
 
     @property
-    def _n_dates(self) -> int:
-        return self._n_fixings + self._ends_early
+    def n_dates(self) -> int:
+        return self.n_fixings + self._ends_early
 
-    def _dates(self) -> jax.Array:
+    def dates(self) -> jax.Array:
         if self.times is None:
             return self.maturity * (jnp.arange(1, self.n_steps + 1) / self.n_steps)
         times = jnp.asarray(self.times)
         return jnp.append(times, jnp.maximum(self.maturity, times[-1])) if self._ends_early else times
 
     def _fixings(self, path: jax.Array) -> jax.Array:
-        return path[1 : self._n_fixings + 1]
+        return path[1 : self.n_fixings + 1]
 
     def _stretched(self, factor: jax.Array) -> Self:
         return super()._stretched(factor)._replace(times=None if self.times is None else self.times * factor)

@@ -49,30 +49,30 @@ class Payoff(Scheduled):
             self._set(name, as_flag(name, getattr(self, name)))
 
     @property
-    def _is_continuous(self) -> bool:
+    def is_continuous(self) -> bool:
         return self.continuous
 
     @property
-    def _step_fields(self) -> tuple[str, ...]:  # type: ignore[override]
+    def discontinuous_in(self) -> tuple[str, ...]:  # type: ignore[override]
         return () if self.continuous else ("params", "_closure")
 
     @property
-    def _reads_spot(self) -> bool:
+    def reads_spot(self) -> bool:
         return True
 
     def _arguments(self, path: Any) -> tuple[Any, ...]:
         return (path,) if self.params is None else (path, self.params)
 
-    def _for_assets(self, n_assets: int) -> Self:
-        path = jax.ShapeDtypeStruct((self._n_dates + 1, n_assets), jnp.result_type(float))
+    def for_assets(self, n_assets: int) -> Self:
+        path = jax.ShapeDtypeStruct((self.n_dates + 1, n_assets), jnp.result_type(float))
         shape, what = (), "one amount (or, with `cash_flows=True`, one for each date)"
         if self.cash_flows:
-            shape, what = (self._n_dates,), "one amount for each date"  # type: ignore[assignment]
+            shape, what = (self.n_dates,), "one amount for each date"  # type: ignore[assignment]
         arguments = self._replace(params=as_leaves(self.params))._arguments(path)
         return self._replace(fn=None, _closure=Closure.of("fn", self.fn, arguments, shape, what))
 
-    def _payment_dates(self) -> jax.Array:
-        return self._dates() if self.cash_flows else super()._payment_dates()
+    def payment_dates(self) -> jax.Array:
+        return self.dates() if self.cash_flows else super().payment_dates()
 
-    def _payoff(self, path: jax.Array) -> jax.Array:
+    def payoff(self, path: jax.Array) -> jax.Array:
         return self._closure(*self._arguments(path))

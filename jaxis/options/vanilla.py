@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxis.core.checks import Number, check_choice, show
 from jaxis.core.record import number
-from jaxis.core.special import positive_part
 from jaxis.core.tree import is_traced, static
+from jaxis.numerics.special import positive_part
 from jaxis.options.conditional import Average, Conditional, Fan, Terms, edge_magnitude, final_terms
 from jaxis.options.option import Struck
 
@@ -24,11 +24,11 @@ class European(Struck, Conditional):
 
     _is_single_asset: ClassVar[bool] = True
 
-    def _payoff(self, path: jax.Array) -> jax.Array:
-        return positive_part(self._sign * (path[-1, 0] - self.strike))
+    def payoff(self, path: jax.Array) -> jax.Array:
+        return positive_part(self.sign * (path[-1, 0] - self.strike))
 
-    def _terms(self, fan: Fan) -> Terms:
-        return final_terms(fan, 1.0, self.strike, self._sign)
+    def terms(self, fan: Fan) -> Terms:
+        return final_terms(fan, 1.0, self.strike, self.sign)
 
 
 class Digital(Struck, Conditional):
@@ -44,7 +44,7 @@ class Digital(Struck, Conditional):
     cash: Number = number(default=1.0)
 
     _is_single_asset: ClassVar[bool] = True
-    _step_fields: ClassVar[tuple[str, ...]] = ("strike",)
+    discontinuous_in: ClassVar[tuple[str, ...]] = ("strike",)
 
     def _check_structure(self) -> None:
         super()._check_structure()
@@ -54,15 +54,15 @@ class Digital(Struck, Conditional):
                 f'`cash` has no effect with `pays="asset"`, got {show(self.cash)}. Scale the price instead.'
             )
 
-    def _payoff(self, path: jax.Array) -> jax.Array:
+    def payoff(self, path: jax.Array) -> jax.Array:
         final = path[-1, 0]
-        return jnp.where(self._sign * (final - self.strike) > 0, self.cash if self.pays == "cash" else final, 0.0)
+        return jnp.where(self.sign * (final - self.strike) > 0, self.cash if self.pays == "cash" else final, 0.0)
 
-    def _terms(self, fan: Fan) -> Terms:
-        return final_terms(fan, 1.0, self.strike, self._sign)
+    def terms(self, fan: Fan) -> Terms:
+        return final_terms(fan, 1.0, self.strike, self.sign)
 
-    def _average(self, fan: Fan) -> Average:
-        edge = self._terms(fan).root(is_differentiable=True)
+    def conditional_mean(self, fan: Fan) -> Average:
+        edge = self.terms(fan).root(is_differentiable=True)
         paid = final_terms(fan, 1.0, jnp.zeros(()), 1.0)
         if self.pays == "cash":
             paid = Terms(jnp.zeros(1), jnp.zeros(1), jnp.zeros(1), jnp.asarray(self.cash))

@@ -38,7 +38,7 @@ def paths(
     if times is None:
         dates = np.arange(1, n_dates + 1)
     else:
-        dates = np.ravel(times._dates() if isinstance(times, Option) else as_number("times", times))
+        dates = np.ravel(times.dates() if isinstance(times, Option) else as_number("times", times))
     for name, bundle in zip(("plain", "tilted"), bundles.values(), strict=False):
         if bundle.shape[1] != len(dates) + 1:
             raise ValueError(

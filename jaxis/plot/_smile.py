@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxis.calibration.implied_vol import implied_vol
 from jaxis.core.checks import Number, as_number, check_type
-from jaxis.fourier import fourier_price
-from jaxis.implied_vol import implied_vol
+from jaxis.fourier.price import fourier_price
 from jaxis.models.model import Model
 from jaxis.options.vanilla import European
 from jaxis.plot._axes import Axes, as_axes

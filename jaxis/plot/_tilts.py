@@ -10,7 +10,7 @@ from jaxis.engine.proposal import Proposal, check_fit
 from jaxis.models.model import Model
 from jaxis.options.option import Option
 from jaxis.plot._axes import Axes, as_axes, with_legend
-from jaxis.valuation.integrand import Valuation
+from jaxis.pricing.integrand import Valuation
 
 _MOST_IN_A_LEGEND = 6
 

@@ -10,7 +10,6 @@ from jax import lax
 from jaxis.core.checks import check_type, show
 from jaxis.core.limits import MAX_INTENSITY, MAX_NUMBERS_A_PATH
 from jaxis.core.record import Condition, Record
-from jaxis.core.special import quotient
 from jaxis.core.tree import static
 from jaxis.engine.problem import Outcome, Problem
 from jaxis.models.gaussian import GaussianModel
@@ -18,17 +17,18 @@ from jaxis.models.model import Model
 from jaxis.noise.continuous import Uniform
 from jaxis.noise.poisson import INTENSITY
 from jaxis.noise.source import Source, step_lengths
+from jaxis.numerics.special import quotient
 from jaxis.options.conditional import Conditional
 from jaxis.options.option import Option
-from jaxis.valuation.conditioning import split
-from jaxis.valuation.likelihood import likelihood_ratio, spot_slope, with_spot
+from jaxis.pricing.conditioning import split
+from jaxis.pricing.likelihood import likelihood_ratio, spot_slope, with_spot
 
 
 def _intensities(record: Record) -> Iterator[tuple[str, Any]]:
     for name, value in record.__dict__.items():
         if isinstance(value, Record):
             yield from _intensities(value)
-        elif record._domain(name) is INTENSITY:
+        elif record.domain_of(name) is INTENSITY:
             yield name, value
 
 
@@ -47,10 +47,10 @@ class Valuation(Problem, Record):
         check_type("model", model, Model, "a model, such as `jaxis.Merton(...)`")
         check_type("option", option, Option, "an option, such as `jaxis.European(...)`; wrap a function in `Payoff`")
         for record in (model, option):
-            record._check_ranks()  # a stack of them has not been through the constructor
-        option = option._for_assets(model.n_assets)
-        model = model._for_option(option.maturity, option._n_dates)
-        if (size := option._n_dates * model._numbers_a_date()) > MAX_NUMBERS_A_PATH:
+            record.check_ranks()  # a stack of them has not been through the constructor
+        option = option.for_assets(model.n_assets)
+        model = model.for_option(option.maturity, option.n_dates)
+        if (size := option.n_dates * model.numbers_per_date()) > MAX_NUMBERS_A_PATH:
             raise ValueError(
                 f"The option's dates (`n_steps` or `times`) and the model's assets make {size:,} numbers a path, "
                 f"and at most {MAX_NUMBERS_A_PATH:,} are allowed. Use fewer."
@@ -73,10 +73,10 @@ class Valuation(Problem, Record):
         return self.option
 
     def is_valid(self) -> jax.Array:
-        return jnp.all(jnp.array([self._is_valid(), *(source._is_valid() for source in self.noise())]))
+        return jnp.all(jnp.array([self.has_valid_values(), *(source.has_valid_values() for source in self.noise())]))
 
     def is_certain(self) -> Any:
-        return (self.option.maturity == 0) | self.model._is_certain()
+        return (self.option.maturity == 0) | self.model.is_deterministic()
 
     def conditioned(self, wanted: bool) -> Self:
         is_possible = isinstance(self.model, GaussianModel) and isinstance(self.option, Conditional)
@@ -87,7 +87,7 @@ class Valuation(Problem, Record):
         return self.conditions
 
     def noise(self) -> tuple[Source, ...]:
-        sources = self.model.noise(self.contract._dates())
+        sources = self.model.noise(self.contract.dates())
         check_type("model.noise(times)", sources, tuple | list, "a tuple of sources")
         return (*sources, *[Uniform((2, self.model.n_assets))] * self.nudges_spot)
 
@@ -97,14 +97,14 @@ class Valuation(Problem, Record):
         if self.scored:
             return self._scored(draws)
         prices = self.prices(*self.model_draws(draws))
-        value = self.contract._present_value(with_spot(self.model._spots, prices), self.model.rate)
+        value = self.contract.present_value(with_spot(self.model.spot_vector, prices), self.model.rate)
         return Outcome(value, controls=self._controls(prices))
 
     def model_draws(self, draws: tuple[Any, ...]) -> tuple[Any, ...]:
         return draws[:-1] if self.nudges_spot else draws
 
     def prices(self, *draws: Any) -> jax.Array:
-        dates = self.contract._dates()
+        dates = self.contract.dates()
         prices, shape = self.model.path(dates, *draws), (len(dates), self.model.n_assets)
         if prices.shape != shape and not (prices.shape == shape[:1] and shape[1] == 1):
             raise ValueError(f"`model.path` must return prices of shape {shape}, got {prices.shape}.")
@@ -112,23 +112,23 @@ class Valuation(Problem, Record):
 
     def _controls(self, prices: jax.Array) -> jax.Array | None:
         """Prices over their forwards: at the last date, and on average."""
-        if not self.model._is_standard:
+        if not self.model.is_standard:
             return None
-        forwards = self.model._spots * jnp.exp(self.model._carry * self.contract._dates()[:, None])
+        forwards = self.model.spot_vector * jnp.exp(self.model.carry_rate * self.contract.dates()[:, None])
         excess = quotient(prices, forwards) - 1
         return jnp.stack([excess[-1].mean(), excess.mean()])
 
     def _averaged(self, normals: jax.Array, *others: Any) -> Outcome:
         model: Any = self.model
-        option, spot = self.contract, model._spots
-        fan, _, drawn = split(model._steps(option._dates(), *others), spot, normals, option)
-        average, discount = option._average(fan), jnp.exp(-model.rate * option.maturity)
+        option, spot = self.contract, model.spot_vector
+        fan, _, drawn = split(model.checked_steps(option.dates(), *others), spot, normals, option)
+        average, discount = option.conditional_mean(fan), jnp.exp(-model.rate * option.maturity)
         is_smoothed = not self.relies_on_smoothing or jnp.any(fan.loading[-1] != 0) | self.is_certain()
         return Outcome(
             value=discount * average.value,
             log_scale=average.log_scale,
             magnitude=discount * average.magnitude,
-            unconditioned=option._present_value(
+            unconditioned=option.present_value(
                 with_spot(spot, spot * jnp.exp(fan.returns + fan.loading * drawn)), model.rate
             ),
             is_differentiable=is_smoothed,
@@ -136,20 +136,20 @@ class Valuation(Problem, Record):
 
     def _scored(self, draws: tuple[Any, ...]) -> Outcome:
         model: Any = self.model
-        (normals, *others), option, spot = self.model_draws(draws), self.contract, model._spots
-        steps = model._steps(option._dates(), *others)
+        (normals, *others), option, spot = self.model_draws(draws), self.contract, model.spot_vector
+        steps = model.checked_steps(option.dates(), *others)
         fixed, still_steps = lax.stop_gradient((spot, steps))
-        prices = fixed * jnp.exp(still_steps._returns(fixed, normals))
-        value = option._present_value(with_spot(fixed, prices), model.rate)
+        prices = fixed * jnp.exp(still_steps.log_returns(fixed, normals))
+        value = option.present_value(with_spot(fixed, prices), model.rate)
         if self.nudges_spot:
             slope = spot_slope(
-                lambda row: option._present_value(with_spot(row, prices), model.rate),
+                lambda row: option.present_value(with_spot(row, prices), model.rate),
                 fixed,
                 still_steps,
                 draws[-1][0],
             )
             value = value + jnp.sum(lax.stop_gradient(slope) * (spot - fixed) / fixed)
-        factor, has_density = likelihood_ratio(steps, spot, normals, step_lengths(option._dates()))
+        factor, has_density = likelihood_ratio(steps, spot, normals, step_lengths(option.dates()))
         controls = self._controls(prices)
         return Outcome(
             value * factor,
@@ -166,8 +166,8 @@ class Valuation(Problem, Record):
                 f"There is no derivative in `{names[0]}` for an option with `times`. "
                 "Use `n_steps`, or the theta of `jaxis.greeks`, which moves all dates together."
             )
-        names = moves(*self.option._step_fields)
-        if self.option._is_continuous or not (names or self._moves_paths(moving)):
+        names = moves(*self.option.discontinuous_in)
+        if self.option.is_continuous or not (names or self._moves_paths(moving)):
             return self
         if self._is_smoothed():
             return self._replace(relies_on_smoothing=True)
@@ -178,7 +178,7 @@ class Valuation(Problem, Record):
                 f"Autodiff would miss the jumps of this payoff, and `{type(self.model).__name__}` declares no density. "
                 "Subclass `jaxis.GaussianModel`, or pass `continuous=True` to a `Payoff` that is."
             )
-        return self._replace(conditions=False, scored=True, nudges_spot=self.option._reads_spot and moving.model.spot)
+        return self._replace(conditions=False, scored=True, nudges_spot=self.option.reads_spot and moving.model.spot)
 
     def _is_smoothed(self) -> bool:
         """Whether conditioning surely moves every price that a step of the payoff depends on.
@@ -186,11 +186,11 @@ class Valuation(Problem, Record):
         With several assets it may not, and under mean reversion it barely moves the early dates.
         """
         option: Any = self.option
-        return self.conditions and self.model.n_assets == 1 and (self.model._is_standard or not option._has_kinks)
+        return self.conditions and self.model.n_assets == 1 and (self.model.is_standard or not option.has_kinks)
 
     @property
     def has_steady_rates(self) -> bool:
-        return self.model._is_standard
+        return self.model.is_standard
 
     def _moves_paths(self, moving: Self) -> bool:
         return any(jax.tree.leaves(moving.model)) or moving.option.maturity
@@ -205,6 +205,6 @@ class Valuation(Problem, Record):
     def undefined_leaves(self) -> Self:
         flags = super().undefined_leaves()
         return flags._replace(
-            model=flags.model._replace(**dict(self.model._undefined_fields())),
+            model=flags.model._replace(**dict(self.model.fields_without_slope())),
             option=flags.option._replace(maturity=self.option.maturity == 0),
         )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.core.reductions import stored
+from jaxis.runtime.fusion import stored
 
 _MOST_UNROLLED = 8
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.core.special import ratio
 from jaxis.models.gaussian import GaussianSteps
+from jaxis.numerics.special import ratio
 from jaxis.options.conditional import Conditional, Fan
 
 
@@ -24,12 +24,12 @@ def split(steps: GaussianSteps, spot: jax.Array, normals: jax.Array, option: Con
     giving up on the paths where the payoff might cross zero twice.
     """
     fixed_steps, fixed_spot, fixed_option = lax.stop_gradient((steps, spot, option))
-    exposure = fixed_option._exposure(fixed_spot)
-    _, pull_back = jax.vjp(fixed_steps._response, jnp.zeros(normals.shape))
+    exposure = fixed_option.exposure(fixed_spot)
+    _, pull_back = jax.vjp(fixed_steps.response, jnp.zeros(normals.shape))
     (steepest,) = pull_back(ratio(exposure, jnp.abs(exposure).max()))
     direction = ratio(steepest, jnp.sqrt(jnp.sum(steepest**2)))
-    loading = steps._response(direction)
-    is_usable = option._terms(Fan(spot, loading, loading)).rises_through_zero_once()
+    loading = steps.response(direction)
+    is_usable = option.terms(Fan(spot, loading, loading)).rises_through_zero_once()
     direction, loading = jnp.where(is_usable, direction, 0.0), jnp.where(is_usable, loading, 0.0)
     drawn = jnp.sum(direction * normals)
-    return Split(Fan(spot, steps._returns(spot, normals) - loading * drawn, loading), direction, drawn)
+    return Split(Fan(spot, steps.log_returns(spot, normals) - loading * drawn, loading), direction, drawn)

@@ -75,8 +75,8 @@ class CorrelationMatrix(Field):
 
 
 def _fields(record: Record, prefix: str = "") -> Iterator[Field]:
-    for name in (field.name for field in record._number_fields()):
-        shape, domain = np.shape(getattr(record, name)), record._domain(name)
+    for name in (field.name for field in record.number_fields()):
+        shape, domain = np.shape(getattr(record, name)), record.domain_of(name)
         if name == "correlation" and isinstance(record, CorrelatedModel):
             if record.n_assets > 1:
                 yield (CorrelationMatrix if shape else Field)(name, shape, -1 / (record.n_assets - 1), 1.0)

@@ -9,10 +9,10 @@ from jax import lax
 from jaxis.core.checks import Number, as_leaves, check_type
 from jaxis.core.tree import is_traced
 from jaxis.engine.estimate import UnreliableEstimateWarning
+from jaxis.fourier.inversion import ASSET_BELOW, CAPPED_ASSET, CASH_ABOVE, invert
 from jaxis.models.model import Model
 from jaxis.options.option import Option
 from jaxis.options.vanilla import Digital, European
-from jaxis.transform.inversion import ASSET_BELOW, CAPPED_ASSET, CASH_ABOVE, invert
 
 
 def fourier_price(model: Model, option: European | Digital) -> jax.Array:
@@ -45,10 +45,10 @@ def fourier_price(model: Model, option: European | Digital) -> jax.Array:
     for name, record in ("model", model), ("option", option):
         if any(jnp.size(leaf) != 1 for leaf in jax.tree.leaves(record)):
             raise ValueError(f"`{name}` holds a batch of values. Use `jax.vmap` to price many at once.")
-    value = signed_price(*as_leaves((model, option._replace(kind="call"), option._sign)))
+    value = signed_price(*as_leaves((model, option._replace(kind="call"), option.sign)))
     if not is_traced(value) and jnp.isnan(value):
-        model._check_values()
-        option._check_values()
+        model.check_values()
+        option.check_values()
         warnings.warn(
             "The Fourier integral did not reach its accuracy, so the price is NaN. This happens when, with "
             "next to no diffusion, all jumps have one size or a digital is struck where paths without "
@@ -64,16 +64,16 @@ def has_fourier_price(model: Model, option: Option) -> bool:
 
 
 def _has_moments(model: Model) -> bool:
-    return type(model)._log_mgf is not Model._log_mgf
+    return type(model).log_mgf is not Model.log_mgf
 
 
 @jax.jit
 def signed_price(model: Model, option: European | Digital, sign: Number) -> jax.Array:
     """A call if `sign` is 1 and a put if it is -1, whatever the option's `kind`: both share one program."""
-    is_valid = model._is_valid() & option._is_valid()
+    is_valid = model.has_valid_values() & option.has_valid_values()
     model, option = jax.tree.map(lambda leaf: jnp.reshape(leaf, ()), (model, option))
     maturity, is_free = option.maturity, option.strike == 0
-    forward = model.spot * jnp.exp(model._carry * maturity)
+    forward = model.spot * jnp.exp(model.carry_rate * maturity)
     strike = option.strike / forward
     k = jnp.log(jnp.where(is_free, 1.0, strike))
 
@@ -93,7 +93,7 @@ def signed_price(model: Model, option: European | Digital, sign: Number) -> jax.
 
     inverse = invert(transform, model, maturity, k)
     part = jnp.where(is_free, at_zero, inverse.value)
-    is_certain = (maturity == 0) | model._is_certain()
+    is_certain = (maturity == 0) | model.is_deterministic()
     is_accurate = inverse.error <= (1e-7 if k.dtype == jnp.float64 else 1e-4)
     is_accurate = is_free | (is_accurate & ~(is_certain & inverse.is_on_atom))
     value = jnp.where(is_accurate, whole + direction * jnp.clip(part, 0.0, most), jnp.nan)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.batching import vmap_last
 from jaxis.core.checks import Number, as_count, as_leaves, as_number, check_type
 from jaxis.core.limits import MAX_PILOT_NUMBERS
 from jaxis.engine.chunk import Sampler, stage_seeds
@@ -18,8 +17,9 @@ from jaxis.models.model import Model
 from jaxis.noise.source import Tilt
 from jaxis.options.option import Option
 from jaxis.options.payoff import Payoff
-from jaxis.valuation.integrand import Valuation
-from jaxis.valuation.likelihood import with_spot
+from jaxis.pricing.integrand import Valuation
+from jaxis.pricing.likelihood import with_spot
+from jaxis.runtime.batching import vmap_last
 
 
 def _nothing(path: jax.Array) -> float:
@@ -36,7 +36,7 @@ def _draw_paths(key: Any, valuation: Valuation, proposal: Proposal | None, n_pat
     draws = Sampler(n_paths, False, on_cpu, group=1).draw(noise, tilts, seed, jnp.uint32(0))
 
     def path(*values: Any) -> jax.Array:
-        return with_spot(valuation.model._spots, valuation.prices(*values))
+        return with_spot(valuation.model.spot_vector, valuation.prices(*values))
 
     paths = vmap_last(path, *(draw.value for draw in draws), n_paths=n_paths, on_cpu=on_cpu)
     return jnp.where(valuation.is_valid(), jnp.moveaxis(paths, -1, 0), jnp.nan)
@@ -80,5 +80,5 @@ def sample_paths(
             maturity=np.abs(dates[-1]) if isinstance(dates, np.ndarray) else dates[-1],
         )
     valuation = as_leaves(Valuation.of(model, times))
-    most = MAX_PILOT_NUMBERS // (times._n_dates * valuation.model._numbers_a_date())
+    most = MAX_PILOT_NUMBERS // (times.n_dates * valuation.model.numbers_per_date())
     return _paths(as_key(key), valuation, as_leaves(proposal), as_count("n_paths", n_paths, 1, most))

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxis.fit.marquardt import levenberg_marquardt
-from jaxis.fit.quotes import Misfit, Quotes
+from jaxis.calibration.marquardt import levenberg_marquardt
+from jaxis.calibration.quotes import Misfit, Quotes
 
 UNIT = 0.01  # residuals are in this share of the spot, which suits the defaults of optax
 _PATIENCE = 30  # steps between two checks of progress

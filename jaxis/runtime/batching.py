@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxis.core.reductions import stretch, total, unfused
+from jaxis.runtime.fusion import stretch, total, unfused
 
 _ELEMENTWISE = frozenset(
     """add add_any sub mul div rem pow max min atan2 and or xor eq ne lt le gt ge select_n clamp""".split()  # noqa: SIM905

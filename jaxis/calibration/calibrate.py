@@ -8,6 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxis.calibration.coordinates import decode, encode, free_fields, read
+from jaxis.calibration.implied_vol import price_bounds
+from jaxis.calibration.quotes import Quotes, grouped
 from jaxis.core.checks import (
     FINITE,
     NON_NEGATIVE,
@@ -24,9 +27,6 @@ from jaxis.core.display import html_table, text_table
 from jaxis.core.tree import Tree, is_traced, static
 from jaxis.engine.estimate import UnreliableEstimateWarning
 from jaxis.engine.settings import Settings, as_key
-from jaxis.fit.coordinates import decode, encode, free_fields, read
-from jaxis.fit.quotes import Quotes, grouped
-from jaxis.implied_vol import price_bounds
 from jaxis.models.model import Model
 from jaxis.options.option import Option
 from jaxis.options.vanilla import European
@@ -116,13 +116,13 @@ def calibrate(
         >>> print(f"{fit.model.sigma:.4f}", fit.ok)
         0.2000 True
     """
-    from jaxis.fit.search import UNIT, search  # optax is slow to import
+    from jaxis.calibration.search import UNIT, search  # optax is slow to import
 
     check_type("model", model, Model, "a model, such as `jaxis.Merton(...)`")
     options = _as_options(options)
     if is_traced((model, options, prices, weights, key)):
         raise TypeError("`calibrate` runs from Python and cannot be traced. Call it outside `jit`, `vmap` and `grad`.")
-    model._check_values()
+    model.check_values()
     prices = _one_a_quote("prices", prices, FINITE, len(options))
     weights = _as_weights(weights, len(options))
     _check_search(optimizer, settings)
@@ -193,7 +193,7 @@ def _as_weights(weights: Number, count: int) -> np.ndarray:
 
 def _check_bounds(model: Model, options: list[Option], prices: np.ndarray) -> None:
     """No free field can move the no-arbitrage bounds, so a quote far outside them is a mistake."""
-    if model.n_assets > 1 or not model._is_standard:
+    if model.n_assets > 1 or not model.is_standard:
         return
     market = [np.asarray(x).item() for x in (model.spot, model.rate, model.dividend_yield)]
     for index, (option, price) in enumerate(zip(options, prices, strict=True)):

@@ -18,8 +18,8 @@ import numpy as np
 from jax import lax
 
 from jaxis.core.checks import FINITE, POSITIVE, Number, as_leaves, as_number, check_type, show
-from jaxis.core.special import normal_tail
 from jaxis.core.tree import is_traced
+from jaxis.numerics.special import normal_tail
 from jaxis.options.vanilla import European
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
@@ -78,9 +78,9 @@ def implied_vol(
 
     values = list(numbers.values())
     if is_traced(values):
-        quote = _reduce(jnp, option._sign, *as_leaves(values))
+        quote = _reduce(jnp, option.sign, *as_leaves(values))
     else:  # NumPy's float64 keeps a price that float32 would flush to zero
-        quote = _reduce(np, option._sign, *values)
+        quote = _reduce(np, option.sign, *values)
         if not np.all(quote.is_valid):
             raise ValueError(_out_of_bounds(quote.is_valid, option, *values))
     return _volatility(*as_leaves((quote, numbers["option.maturity"])))

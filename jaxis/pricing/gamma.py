@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxis.models.gaussian import GaussianSteps
-from jaxis.valuation.conditioning import split
-from jaxis.valuation.integrand import Valuation
-from jaxis.valuation.likelihood import spot_scores, spot_slope, with_spot
+from jaxis.pricing.conditioning import split
+from jaxis.pricing.integrand import Valuation
+from jaxis.pricing.likelihood import spot_scores, spot_slope, with_spot
 
 
 def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
-    option, spot, persistence = valuation.contract, valuation.model._spots, steps._persistence()
+    option, spot, persistence = valuation.contract, valuation.model.spot_vector, steps.persistence()
     fan, direction, drawn = split(steps, spot, normals, option)
     discount = jnp.exp(-valuation.model.rate * option.maturity)
 
@@ -26,12 +26,14 @@ def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) ->
             returns = fan.returns + path_shift + persistence * shift - total
             return (
                 discount
-                * option._average(fan._replace(spot=spot * jnp.exp(total), returns=returns, is_second_order=True)).value
+                * option.conditional_mean(
+                    fan._replace(spot=spot * jnp.exp(total), returns=returns, is_second_order=True)
+                ).value
             )
 
         return jax.grad(value)(jnp.zeros_like(spot))
 
-    is_smooth = (jnp.any(direction != 0) & (not option._has_kinks)) | valuation.is_certain()
+    is_smooth = (jnp.any(direction != 0) & (not option.has_kinks)) | valuation.is_certain()
     scores = jnp.where(is_smooth, 0.0, spot_scores(steps, normals - direction * drawn))
     along = spot_scores(steps, direction)
     first, change = jax.linearize(slopes, jnp.zeros_like(spot), jnp.zeros_like(persistence))
@@ -43,14 +45,14 @@ def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) ->
 
 
 def _plain(valuation: Valuation, steps: GaussianSteps, normals: jax.Array, coins: Any) -> tuple[jax.Array, jax.Array]:
-    option, spot, persistence = valuation.contract, valuation.model._spots, steps._persistence()
-    prices = spot * jnp.exp(steps._returns(spot, normals))
+    option, spot, persistence = valuation.contract, valuation.model.spot_vector, steps.persistence()
+    prices = spot * jnp.exp(steps.log_returns(spot, normals))
     scores = spot_scores(steps, normals)
 
     def value(row: jax.Array, shift: Any = 0.0) -> jax.Array:
-        smooth, row = option._on_one_side(spot, row)
+        smooth, row = option.on_one_side(spot, row)
         path = with_spot(row * jnp.exp(shift), prices * jnp.exp(persistence * shift))
-        return smooth._present_value(path, valuation.model.rate)
+        return smooth.present_value(path, valuation.model.rate)
 
     def slopes(row: jax.Array) -> jax.Array:
         if not valuation.scored:
@@ -70,9 +72,9 @@ def _plain(valuation: Valuation, steps: GaussianSteps, normals: jax.Array, coins
 def gamma(valuation: Valuation, draws: tuple[Any, ...]) -> jax.Array:
     """`spot[i] * spot[j]` times the second derivative in those spots, flat."""
     model: Any = valuation.model
-    (normals, *others), dates = valuation.model_draws(draws), valuation.contract._dates()
+    (normals, *others), dates = valuation.model_draws(draws), valuation.contract.dates()
     # These formulas need steps that do not depend on the spot. If a user's do, NaN refuses gamma.
-    steps = (model if model._is_standard else model._replace(spot=model.spot * jnp.nan))._steps(dates, *others)
+    steps = (model if model.is_standard else model._replace(spot=model.spot * jnp.nan)).checked_steps(dates, *others)
     if valuation.conditions:
         first, second = _averaged(valuation, steps, normals)
     else:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxis.core.checks import Number
 from jaxis.core.display import html_table, text_table, with_error
 from jaxis.core.record import number
-from jaxis.core.special import quotient, ratio
 from jaxis.core.tree import Tree, static
 from jaxis.engine import driver
 from jaxis.engine.estimate import Estimate, Measurement, Status, status_names
@@ -19,9 +18,10 @@ from jaxis.engine.schedule import N_REPLICATES
 from jaxis.engine.settings import Settings
 from jaxis.models.gaussian import GaussianModel
 from jaxis.models.model import Model
+from jaxis.numerics.special import quotient, ratio
 from jaxis.options.option import Option
-from jaxis.valuation.gamma import gamma
-from jaxis.valuation.integrand import Valuation
+from jaxis.pricing.gamma import gamma
+from jaxis.pricing.integrand import Valuation
 
 _ROUNDING_OF_A_DERIVATIVE = 4.0  # against that of the price, relative to its size
 
@@ -71,10 +71,10 @@ class Greeks(Tree, Mapping[str, Measurement]):
         return [f"Greeks ({status_names(self.status)})", "value ± stderr"], rows
 
     def __repr__(self) -> str:
-        return text_table(*self._table()) if self["price"]._is_printable else f"Greeks({dict(self)})"
+        return text_table(*self._table()) if self["price"].is_printable else f"Greeks({dict(self)})"
 
     def _repr_html_(self) -> str | None:
-        return html_table(*self._table()) if self["price"]._is_printable else None
+        return html_table(*self._table()) if self["price"].is_printable else None
 
 
 class _GreeksProblem(Valuation, SensitivityProblem):
@@ -93,7 +93,7 @@ class _GreeksProblem(Valuation, SensitivityProblem):
 
     def for_derivatives(self, moving: Self) -> Self:
         problem = super().for_derivatives(moving)
-        return problem._replace(nudges_spot=self.option._reads_spot and not problem.conditions and self.n_extras > 0)
+        return problem._replace(nudges_spot=self.option.reads_spot and not problem.conditions and self.n_extras > 0)
 
     def evaluate(self, *draws: Any) -> Outcome:
         outcome = super().evaluate(*draws)

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis.calibration.coordinates import Field, decode
 from jaxis.core.checks import as_leaves
 from jaxis.core.tree import Tree, static
-from jaxis.fit.coordinates import Field, decode
-from jaxis.fourier import has_fourier_price, signed_price
+from jaxis.fourier.price import has_fourier_price, signed_price
 from jaxis.models.model import Model
 from jaxis.options.option import Option
-from jaxis.pricing import price
-from jaxis.valuation.integrand import Valuation
+from jaxis.pricing.integrand import Valuation
+from jaxis.pricing.price import price
 
 
 class Prices(NamedTuple):
@@ -47,7 +47,7 @@ def grouped(model: Model, options: Sequence[Option]) -> tuple[tuple[Group, ...],
     for index, option in enumerate(options):
         if has_fourier_price(model, option):
             vanilla: Any = option
-            one = Group(model=model, options=vanilla._replace(kind="call"), signs=vanilla._sign)
+            one = Group(model=model, options=vanilla._replace(kind="call"), signs=vanilla.sign)
         else:
             Valuation.of(model, option)  # raises now what would be only NaN once traced
             maturity = float(option.maturity) if getattr(model, "n_substeps", 0) is None else None

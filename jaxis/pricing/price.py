@@ -10,7 +10,7 @@ from jaxis.engine.settings import Settings
 from jaxis.engine.tuning import Tuning
 from jaxis.models.model import Model
 from jaxis.options.option import Option
-from jaxis.valuation.integrand import Valuation
+from jaxis.pricing.integrand import Valuation
 
 
 def price(key: jax.Array, model: Model, option: Option, **settings: Unpack[Settings]) -> Estimate:

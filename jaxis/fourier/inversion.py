@@ -16,10 +16,10 @@ from jax import lax
 
 from jaxis.core.record import Record
 from jaxis.core.tree import where
+from jaxis.fourier import filon
+from jaxis.fourier.loop import summed
 from jaxis.models.model import Model
 from jaxis.noise.poisson import INTENSITY
-from jaxis.transform import filon
-from jaxis.transform.loop import summed
 
 _CHUNK = 16  # pieces in one turn of a loop
 _MOST_PIECES = 2**14
@@ -98,7 +98,7 @@ def _with_jumps(record: Any, least: jax.Array) -> Any:
     for name, value in record.__dict__.items():
         if isinstance(value, Record):
             changes[name] = _with_jumps(value, least)
-        elif record._domain(name) is INTENSITY:
+        elif record.domain_of(name) is INTENSITY:
             changes[name] = jnp.maximum(value, least)
     return record._replace(**changes)
 
@@ -114,7 +114,7 @@ def _survey(transform: Transform, model: Model, maturity: jax.Array) -> _Survey:
     def measure(counts: jax.Array, chunk: jax.Array, found: jax.Array) -> jax.Array:
         pieces = _Pieces.of(counts, chunk)
         z = pieces.points(transform.line)
-        logs = model._log_mgf(z, maturity)
+        logs = model.log_mgf(z, maturity)
         poles, highest = transform.poles(z), jnp.max(logs.real, axis=-1)
         values = _unwind(logs)[0] / poles
         rounding = jnp.max(8 * eps * (1 + jnp.abs(logs) + z.imag / 16) * jnp.abs(values), axis=-1)
@@ -149,7 +149,7 @@ def _last_octave(transform: Transform, model: Model, maturity: jax.Array, k: jax
     Stopping there matters if X has an atom: `M` then never decays, and derivatives would gather rounding.
     """
     edges = _edges()
-    phase = model._log_mgf(transform.line + 1j * edges, maturity).imag
+    phase = model.log_mgf(transform.line + 1j * edges, maturity).imag
     is_fast = (jnp.abs(jnp.diff(phase) - k * jnp.diff(edges)) > 2 * _FAST) & (counts == 1)
     octaves = jnp.arange(len(counts))
     last_needed = jnp.max(jnp.where(is_fast | (counts == 0), -1, octaves))
@@ -167,7 +167,7 @@ def invert(transform: Transform, model: Model, maturity: jax.Array, k: jax.Array
         (model, maturity, k), (counts, last) = jax.tree.unflatten(structure, leaves), mesh
         pieces = _Pieces.of(counts, chunk)
         z = pieces.points(transform.line)
-        moments, rotation = _unwind(model._log_mgf(z, maturity))
+        moments, rotation = _unwind(model.log_mgf(z, maturity))
         parts = filon.integrate(moments / transform.poles(z), rotation - k * pieces.radius, pieces.octave == last)
         parts = pieces.radius * (parts * filon.wave(-k * pieces.centre)).real
         return jnp.sum(jnp.where(pieces.is_used & (pieces.octave <= last), parts, 0.0))

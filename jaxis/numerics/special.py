@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
 
-from jaxis.core.reductions import unfused
+from jaxis.runtime.fusion import unfused
 
 # A least-squares rational fit of z / (2u - 1) in w = -log(4u(1 - u)), good to 1.2e-7 out to 6.3 sigma.
 # `lax.erf_inv` takes longer, and its argument cannot tell tails below 6e-8 apart.

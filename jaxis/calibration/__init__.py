@@ -1,0 +1,1 @@
+"""From quotes to parameters: implied volatility, and fitting a model."""

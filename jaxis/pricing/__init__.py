@@ -1,0 +1,1 @@
+"""A model and an option, joined into an integrand: its price, Greeks and paths."""

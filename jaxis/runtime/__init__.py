@@ -1,0 +1,1 @@
+"""Compiling, blocks and devices, and all that works around XLA."""

@@ -1,1 +1,0 @@
-"""A model and an option, joined into the integrand that the engine averages."""
