@@ -9,13 +9,9 @@ from typing import TYPE_CHECKING
 
 from jaxis.calibration.calibrate import Calibration, calibrate
 from jaxis.calibration.implied_vol import implied_vol
-from jaxis.engine.estimate import Diagnostics, Estimate, Measurement, Status, UnreliableEstimateWarning
-from jaxis.engine.expectation import expectation, tune_expectation
-from jaxis.engine.method import Basis, Method
-from jaxis.engine.newton import NewtonResult, newton
-from jaxis.engine.objective import Pilot, u_n
-from jaxis.engine.proposal import Proposal
-from jaxis.engine.tuning import Tuning
+from jaxis.core.user_data import WrittenAsInts as _WrittenAsInts  # noqa: F401
+from jaxis.estimation.estimate import Diagnostics, Estimate, Measurement, Status, UnreliableEstimateWarning
+from jaxis.expectation import expectation, tune_expectation
 from jaxis.fourier.price import fourier_price
 from jaxis.models.bates import Bates
 from jaxis.models.black_scholes import BlackScholes
@@ -40,6 +36,11 @@ from jaxis.options.vanilla import Digital, European
 from jaxis.pricing.greeks import Greeks, greeks
 from jaxis.pricing.paths import sample_paths
 from jaxis.pricing.price import price, tune
+from jaxis.sampling.method import Basis, Method
+from jaxis.sampling.proposal import Proposal
+from jaxis.tuning.newton import NewtonResult, newton
+from jaxis.tuning.objective import Pilot, u_n
+from jaxis.tuning.result import Tuning
 
 __version__ = "0.1.0"
 
@@ -97,6 +98,11 @@ __all__ = [
     "tune_expectation",
     "u_n",
 ]
+
+# A pickle names its classes, so it must name them here, where they will stay as modules move.
+for _name in (*__all__, "_WrittenAsInts"):
+    if isinstance(_public := globals()[_name], type):
+        _public.__module__, _public.__qualname__ = __name__, _name
 
 if TYPE_CHECKING:  # a `__getattr__` would hide misspelt names from type checkers
     from jaxis import plot as plot

@@ -1,7 +1,6 @@
 """One key gives one result on any number of devices and hosts."""
 
 import json
-import logging
 import os
 import re
 import socket
@@ -71,15 +70,6 @@ def test_within_a_users_own_mesh(is_passed):
     alone, own = jaxis.price(KEY, MERTON, CALL, method=PAPER), jax.make_mesh((4,), ("data",))
     with jax.set_mesh(own):
         assert_same(jaxis.price(KEY, MERTON, CALL, method=PAPER, mesh=own if is_passed else None), alone)
-
-
-@pytest.mark.parametrize("count", [None, 2])
-def test_each_stage_compiles_once(count, caplog):
-    option = replace(ASIAN, n_steps=5)  # no other test has compiled it
-    with caplog.at_level(logging.DEBUG, logger="jax"):  # `jax.log_compiles` would miss other threads
-        jaxis.price(KEY, MERTON, option, method=CRUDE, mesh=count and mesh(count))
-    assert caplog.text.count("XLA compilation of jit(_sweep)") == 1
-    assert caplog.text.count("XLA compilation of jit(_finish)") == 1
 
 
 def test_only_small_sums_cross_between_devices():

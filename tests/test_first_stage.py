@@ -28,7 +28,7 @@ def test_an_exponential_has_a_tilt_of_zero_variance():
 
 def test_autodiff_gives_the_papers_gradient_and_hessian(x64):
     pilot = jaxis.tune_expectation(KEY, exponential, *NOISE, method=PAPER, n_paths=1000).pilot
-    normals, counts = np.split(np.asarray(pilot._statistics + pilot._centre)[:1000], 2, axis=1)
+    normals, counts = np.split((np.asarray(pilot.statistics).T + np.asarray(pilot.centre))[:1000], 2, axis=1)
     drift, intensity = np.array([0.3, -0.2]), np.array([0.7, 2.5])
     terms = np.exp(2 * (normals @ A + counts @ B) - normals @ drift + counts @ np.log(MEANS / intensity))
     shares, scores = terms / terms.sum(), np.hstack([normals, counts / intensity])

@@ -15,7 +15,7 @@ def body(shared, x):
 
 def test_only_small_steady_values_are_handed_to_the_body():
     shared, x = {"rates": jnp.array([0.1, 0.2, 0.3]), "unused": jnp.ones(2)}, jnp.arange(8.0)
-    hoisted = jax.jit(lambda shared: hoist(body, shared, [x], n_paths=8))(shared)
+    hoisted = jax.jit(lambda shared: hoist(body, shared, [x], n_paths=8)[0])(shared)
     assert sorted(leaf.shape for leaf in jax.tree.leaves(hoisted)) == [(), (3,)]
     assert "exp" not in {equation.primitive.name for equation in jax.make_jaxpr(hoisted)(x).eqns}
     result = jax.jit(lambda fn, x: fn(x))(hoisted, x)

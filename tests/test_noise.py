@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jaxis
-from jaxis.engine.chunk import stage_seeds
+from jaxis.engine.job import stage_seeds
 from jaxis.noise import sobol
 from jaxis.noise.counts import poisson_quantile
 from jaxis.noise.stream import Levels, Stream
@@ -16,13 +16,15 @@ from jaxis.runtime.batching import vmap_last
 from tests.support import CRUDE, KEY, assert_agrees
 
 
-def stream(n_paths, chunk=0, replicate=0, source=0, dimensions=None):
-    return Stream(stage_seeds(KEY, 32)[1, replicate], jnp.uint32(chunk), n_paths, source, dimensions)
+def stream(n_paths, block=0, replicate=0, source=0, sampler="random", dimensions=None):
+    seed = stage_seeds(jax.random.key_data(KEY))[1, replicate]
+    return Stream(seed, jnp.uint32(block * n_paths), n_paths, source, sampler, dimensions)
 
 
-def test_uniforms_are_independent_across_paths_coordinates_chunks_sources_and_replicates():
-    variants = [{}, {"chunk": 1}, {"replicate": 1}, {"source": 1}]
-    rows = np.concatenate([stream(2**16, **v).levels(np.arange(8)).below for v in variants])
+@pytest.mark.parametrize("sampler", ["random", "jax"])
+def test_uniforms_are_independent_across_paths_coordinates_blocks_sources_and_replicates(sampler):
+    variants = [{}, {"block": 1}, {"replicate": 1}, {"source": 1}]
+    rows = np.concatenate([stream(2**16, sampler=sampler, **v).levels(np.arange(8)).below for v in variants])
     cells = np.minimum(rows * 16, 15).astype(int)
     pairs = [(cells[i], cells[j]) for i, j in zip(*np.triu_indices(len(cells), 1), strict=True)]
     pairs += [(a, np.roll(b, lag)) for a in cells[:8] for b in cells[:8] for lag in (1, 256)]
@@ -35,16 +37,16 @@ def test_uniforms_are_independent_across_paths_coordinates_chunks_sources_and_re
 
 @pytest.mark.parametrize("n_paths", [256, 8192])
 def test_unscrambled_points_are_scipys(n_paths):
-    words = sobol.points(np.arange(sobol.SOBOL_DIMENSIONS), jnp.uint32(2), n_paths)
-    ours = sobol._reverse_bits(np.asarray(words)).T / 2**32
+    words = sobol.points(np.arange(sobol.SOBOL_DIMENSIONS), jnp.uint32(2 * n_paths), n_paths)
+    ours = sobol.reverse_bits(np.asarray(words)).T / 2**32
     # SciPy takes them in Gray-code order, which visits the third quarter last.
     theirs = stats.qmc.Sobol(sobol.SOBOL_DIMENSIONS, scramble=False).random(4 * n_paths)[3 * n_paths :]
     assert set(map(tuple, ours)) == set(map(tuple, theirs))
 
 
 def test_scrambled_points_stay_a_net():
-    chunks = [stream(512, chunk, dimensions=np.arange(2)).levels(np.arange(2)).below for chunk in (0, 1)]
-    x, y = np.concatenate(chunks, axis=1).astype(float)
+    blocks = [stream(512, block, dimensions=np.arange(2)).levels(np.arange(2)).below for block in (0, 1)]
+    x, y = np.concatenate(blocks, axis=1).astype(float)
     for bits in range(11):
         assert len(set(zip((x * 2**bits).astype(int), (y * 2 ** (10 - bits)).astype(int), strict=True))) == 1024
 
@@ -71,7 +73,9 @@ def test_the_normal_tail_and_two_slopes_keep_their_digits_in_float32():
 def test_counts_invert_the_distribution_function_far_into_both_tails(mean):
     tail = np.geomspace(2.0**-33, 0.4999, 500)
     levels = Levels(*(jnp.asarray(np.append(*pair))[None] for pair in [(tail, 1 - tail), (1 - tail, tail)]))
-    counts = np.asarray(jax.jit(lambda m, u: poisson_quantile(m, u, stream(1000)))(jnp.array([mean], float), levels))[0]
+    counts = np.asarray(jax.jit(lambda m, u: poisson_quantile(m, u, stream(1000)))(jnp.array([[mean]], float), levels))[
+        0
+    ]
     low, high, law = counts[:500], counts[500:], stats.poisson(mean)
     assert np.all((law.cdf(low - 1) <= tail * 1.001) & (tail <= law.cdf(low) * 1.001))
     assert np.all((law.sf(high) <= tail * 1.001) & (tail <= law.sf(high - 1) * 1.001))

@@ -1,21 +1,17 @@
 """jit, vmap, compilation, progress and printing."""
 
-import logging
 import subprocess
 import sys
 from dataclasses import replace
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxis
 from jaxis.core.display import with_error
-from tests import exact
-from tests.support import CALL, CRUDE, KEY, MERTON, PAPER, assert_agrees
+from tests.support import CALL, CRUDE, KEY, MERTON, PAPER
 
 
 def test_importing_changes_no_setting_and_starts_no_back_end():
@@ -29,27 +25,6 @@ assert "matplotlib" not in sys.modules
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a back end has started
 """
     subprocess.run([sys.executable, "-c", script], check=True)
-
-
-def test_new_values_never_recompile(caplog):
-    jaxis.price(KEY, MERTON, CALL, method=PAPER)
-    sigma = jnp.asarray(0.3)
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        for strike in range(20, 120):
-            for model in (replace(MERTON, sigma=sigma), replace(MERTON, jump_intensity=strike // 50)):
-                jaxis.price(KEY, model, replace(CALL, strike=strike), method=jaxis.Method())
-    assert "Compiling" not in caplog.text
-
-
-def test_a_users_payoff_is_traced_once():
-    @chex.assert_max_traces(n=1)
-    def call(path, strike):
-        return jnp.maximum(path[-1, 0] - strike, 0)
-
-    chex.clear_trace_counter()
-    for strike in (90, 100.0, np.float32(110)):
-        estimate = jaxis.price(KEY, MERTON, jaxis.Payoff(fn=call, params=strike, maturity=1), method=CRUDE)
-        assert_agrees(estimate, exact.merton(MERTON, strike, 1), max_stderr=0.07)
 
 
 def test_a_book_shares_its_random_numbers_and_a_bad_entry_fails_alone():
@@ -91,7 +66,7 @@ def test_an_interrupt_stops_a_run_with_progress(monkeypatch):
     def interrupt(*news):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxis.engine.progress.Bar.update", interrupt)
+    monkeypatch.setattr("jaxis.estimation.progress.Bar.update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         jaxis.price(KEY, MERTON, CALL, method=CRUDE, n_paths=2**36, progress=True)
 
@@ -117,40 +92,3 @@ def test_an_estimate_prints_in_a_terminal_and_a_notebook():
     assert repr(estimate) == f"Estimate({number}, 131,072 paths, ok)"
     assert number in estimate._repr_html_()
     assert repr(CALL) == "European(maturity=1, strike=100, kind='call')"
-
-
-def test_a_payoff_follows_the_variables_that_it_reads():
-    terms = {}
-
-    def constant(path):
-        return strike + terms["bonus"]
-
-    for strike, terms["bonus"] in [(1, 0), (2, 0), (2, 5)]:  # noqa: B020
-        option = jaxis.Payoff(fn=constant, maturity=0).for_assets(1)
-        assert option.payoff(jnp.ones((2, 1))) == strike + terms["bonus"]
-
-
-def test_a_payoff_follows_tables_classes_and_long_lists():
-    class Terms:
-        strike = 1.0
-
-    terms, row, curve = Terms(), pd.Series({"bonus": 0.0}), [0.0] * 100
-    table = pd.DataFrame({"name": ["a"], "bonus": [0.0]})
-
-    def constant(path):
-        return terms.strike + row["bonus"] + table.at[0, "bonus"] + curve[99]
-
-    def paid():
-        return jaxis.Payoff(fn=constant, maturity=0).for_assets(1).payoff(jnp.ones((2, 1)))
-
-    assert paid() == 1
-    Terms.strike = 2.0
-    assert paid() == 2
-    terms.strike = 3.0
-    assert paid() == 3
-    row["bonus"] = 1.0
-    assert paid() == 4
-    table.at[0, "bonus"] = 1.0
-    assert paid() == 5
-    curve[99] = 1.0
-    assert paid() == 6

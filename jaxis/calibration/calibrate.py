@@ -25,8 +25,8 @@ from jaxis.core.checks import (
 )
 from jaxis.core.display import html_table, text_table
 from jaxis.core.tree import Tree, is_traced, static
-from jaxis.engine.estimate import UnreliableEstimateWarning
 from jaxis.engine.settings import Settings, as_key
+from jaxis.estimation.estimate import UnreliableEstimateWarning
 from jaxis.models.model import Model
 from jaxis.options.option import Option
 from jaxis.options.vanilla import European

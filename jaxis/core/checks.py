@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxis.core.tree import is_traced
 
+_T = TypeVar("_T")
 Number: TypeAlias = Any
 """On the way in: a float, an int, a list, or an array of any library. Once stored: one floating leaf."""
 
@@ -38,7 +39,7 @@ PROBABILITY = Domain("a probability from 0 to 1 (write 35% as 0.35)", low=0.0, h
 CORRELATION = Domain("from -1 to 1", low=-1.0, high=1.0, open_high=False)
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A value, short enough for one line of a message."""
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.dtype.kind == "f":
         formatter: Any = {"float_kind": "{:.7g}".format}
@@ -48,7 +49,7 @@ def show(value: Any) -> str:
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
-def as_number(name: str, value: Any) -> Number:
+def as_number(name: str, value: Number) -> Number:
     """One floating array. Constants stay NumPy: `jnp` would make tracers of them inside `jit`."""
     traced = not isinstance(value, dict) and is_traced(value)
     try:
@@ -66,7 +67,7 @@ def as_number(name: str, value: Any) -> Number:
     return array.astype(float)
 
 
-def as_scalar(name: str, value: Any, domain: Domain) -> Number:
+def as_scalar(name: str, value: Number, domain: Domain) -> Number:
     """One number, checked against `domain` if it is concrete."""
     number = as_number(name, value)
     if number.ndim:
@@ -76,7 +77,7 @@ def as_scalar(name: str, value: Any, domain: Domain) -> Number:
     return number
 
 
-def as_count(name: str, value: Any, low: int, high: int) -> int:
+def as_count(name: str, value: Number, low: int, high: int) -> int:
     """A whole number from `low` to `high`. A whole float, such as 1e6, will do."""
     if is_traced(value):
         raise TypeError(f"`{name}` fixes the program, so it cannot be traced. Make it a static argument.")
@@ -89,18 +90,18 @@ def as_count(name: str, value: Any, low: int, high: int) -> int:
     return int(float(value))
 
 
-def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{name}` must be {' or '.join(map(repr, choices))}, got {show(value)}.")
 
 
-def as_flag(name: str, value: Any) -> bool:
+def as_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"`{name}` must be True or False, got {show(value)}.")
     return bool(value)
 
 
-def check_type(name: str, value: Any, kind: Any, wanted: str) -> None:
+def check_type(name: str, value: object, kind: Any, wanted: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"`{name}` must be {wanted}, got {show(value)}.")
 
@@ -112,11 +113,11 @@ def check_per_asset(name: str, value: Number, n_assets: int) -> None:
         )
 
 
-def as_leaves(tree: Any) -> Any:
+def as_leaves(tree: _T) -> _T:
     """Give every floating leaf the working type, so that how a number was typed never recompiles."""
     dtype = jnp.result_type(float)
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Number) -> Number:
         if isinstance(leaf, jax.Array):
             is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
             return leaf.astype(dtype) if is_float and (leaf.dtype != dtype or leaf.weak_type) else leaf

@@ -1,6 +1,7 @@
 """Pytrees that users build: the constructor converts each field and checks it."""
 
 import dataclasses
+import numbers
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -41,17 +42,21 @@ class Record(Tree):
     """Each condition is stated once: a concrete value that breaks it raises, a traced one is not valid."""
 
     def __post_init__(self) -> None:
-        for field in self.number_fields():
-            self._set(field.name, as_number(field.name, getattr(self, field.name)))
-        self.check_ranks()
-        self._check_structure()
-        self.check_values()
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            self._convert_fields()
+            self.check_ranks()
+            self._check_structure()
+            self.check_values()
 
     def __repr__(self) -> str:
         values = {field.name: getattr(self, field.name) for field in self._fields() if field.repr}
         texts = {name: repr(v) if isinstance(v, Record) else show(v) for name, v in values.items()}
         shown = [f"{name}={text}" for name, text in texts.items() if values[name] is not None]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _convert_fields(self) -> None:
+        for field in self.number_fields():
+            self._set(field.name, as_number(field.name, getattr(self, field.name)))
 
     def check_ranks(self) -> None:
         for field in self.number_fields():
@@ -71,6 +76,7 @@ class Record(Tree):
         return dataclasses.fields(self)  # type: ignore[arg-type]
 
     def number_fields(self) -> Iterator[dataclasses.Field[Any]]:
+        """Those that hold one array of numbers."""
         for field in self._fields():
             value = getattr(self, field.name)
             if field.metadata.get("static") or field.metadata.get("subtree"):
@@ -96,10 +102,23 @@ class Record(Tree):
 
     def check_values(self) -> None:
         """Raise for the first concrete value that is not allowed."""
-        on_host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), self)
+        on_host = jax.tree.map(_on_host, self)
         for condition in on_host._all_conditions():
             if not is_traced(condition.holds) and not np.all(condition.holds):
                 raise ValueError(condition.complaint())
 
     def has_valid_values(self) -> jax.Array:
+        """The same conditions as a flag, for traced values."""
         return jnp.all(jnp.array([True, *(jnp.all(check.holds) for check in self._all_conditions())]))
+
+
+def _on_host(leaf: object) -> object:
+    is_concrete = isinstance(leaf, jax.Array) and not is_traced(leaf)
+    if isinstance(leaf, numbers.Number) or (is_concrete and jnp.issubdtype(leaf.dtype, jnp.floating)):  # type: ignore[attr-defined]
+        return np.asarray(jax.device_get(leaf))
+    return leaf
+
+
+def is_built_in(record: Record) -> bool:
+    """Whether its class is one of ours, whose methods read nothing but its fields."""
+    return type(record).__module__.partition(".")[0] == "jaxis"

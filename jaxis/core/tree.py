@@ -26,6 +26,7 @@ class Tree:
     __dataclass_fields__: dict[str, Any]
 
     def __init_subclass__(cls, kw_only: bool = True) -> None:
+        super().__init_subclass__()
         own_repr = cls.__repr__ is not object.__repr__
         dataclasses.dataclass(frozen=True, eq=False, kw_only=kw_only, repr=not own_repr)(cls)
         fields = cls.__dataclass_fields__

@@ -1,1 +1,1 @@
-"""Self-tuning Monte Carlo for any function of noise. It knows nothing of finance."""
+"""The two stages, end to end, and how a call reaches them."""

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxis.core.checks import Number, as_leaves, check_type
 from jaxis.core.tree import is_traced
-from jaxis.engine.estimate import UnreliableEstimateWarning
+from jaxis.estimation.estimate import UnreliableEstimateWarning
 from jaxis.fourier.inversion import ASSET_BELOW, CAPPED_ASSET, CASH_ABOVE, invert
 from jaxis.models.model import Model
 from jaxis.options.option import Option

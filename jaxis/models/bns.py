@@ -81,8 +81,8 @@ class BNS(CorrelatedModel):
         yield from super()._conditions()
         yield _keeps_a_martingale(self.leverage, self.jump_mean, "jump_mean")
 
-    def numbers_per_date(self) -> int:
-        return self.n_assets**2
+    def numbers_per_path(self, n_dates: int) -> int:
+        return n_dates * self.n_assets**2
 
     def is_deterministic(self) -> Any:
         return jnp.all(self.variance == 0) & jnp.all(self._jumps().intensity == 0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.core.checks import check_type
+from jaxis.core.checks import Number, check_type
 from jaxis.models.model import Model
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source
@@ -29,12 +29,13 @@ class GaussianSteps(NamedTuple):
         decay: what is left of the last log price, for mean reversion. None stands for 1.
     """
 
-    mean: Any
-    scale: Any
-    mixing: Any = None
-    decay: Any = None
+    mean: Number
+    scale: Number
+    mixing: Number = None
+    decay: Number = None
 
     def shocks(self, normals: jax.Array) -> jax.Array:
+        """What these normals add to each step."""
         if self.mixing is None:
             return self.scale * normals
         if self.mixing.ndim == 2:
@@ -54,6 +55,9 @@ class GaussianSteps(NamedTuple):
         """`log(price / spot)` at each date."""
         pull = 0.0 if self.decay is None else (self.decay - 1) * jnp.log(spot)
         return self._accumulate(self.mean + pull + self.shocks(normals))
+
+    def prices(self, spot: jax.Array, normals: jax.Array) -> jax.Array:
+        return spot * jnp.exp(self.log_returns(spot, normals))
 
     def persistence(self) -> jax.Array:
         """The derivative of each log price in its own log spot."""
@@ -104,10 +108,18 @@ class GaussianModel(Model):
         return Normal((len(times), self.n_assets), times), *self.other_noise(times)
 
     def path(self, times: jax.Array, *draws: Any) -> jax.Array:
-        return self.spot_vector * jnp.exp(self.checked_steps(times, *draws[1:]).log_returns(self.spot_vector, draws[0]))
+        return self.checked_steps(times, *draws[1:])[0].prices(self.spot_vector, draws[0])
 
-    def checked_steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
-        steps, shape = self.steps(times, *draws), (len(times), self.n_assets)
+    def scored_steps(self, times: jax.Array, *draws: Any) -> tuple[GaussianSteps, jax.Array | None]:
+        """For derivatives. A model may hold some draws still, and return 0 with the slope of their log probability."""
+        return self.steps(times, *draws), None
+
+    def checked_steps(
+        self, times: jax.Array, *draws: Any, scored: bool = False
+    ) -> tuple[GaussianSteps, jax.Array | None]:
+        """With every field in its full shape, and the score if there is one."""
+        steps, score = self.scored_steps(times, *draws) if scored else (self.steps(times, *draws), None)
+        shape = len(times), self.n_assets
         check_type("steps(...)", steps, GaussianSteps, "a `GaussianSteps`")
 
         def on_cells(name: str) -> jax.Array:
@@ -121,4 +133,4 @@ class GaussianModel(Model):
         mixing = None if steps.mixing is None else jnp.asarray(steps.mixing, float)
         if mixing is not None and mixing.shape not in (allowed := (shape[1:] * 2, (*shape, shape[1]))):
             raise ValueError(f"`mixing` of the steps must have shape {allowed[0]} or {allowed[1]}, got {mixing.shape}.")
-        return GaussianSteps(on_cells("mean"), on_cells("scale"), mixing, decay)
+        return GaussianSteps(on_cells("mean"), on_cells("scale"), mixing, decay), score

@@ -47,7 +47,6 @@ class Heston(GaussianModel):
     spot_vol_correlation: Number = number(CORRELATION)
     n_substeps: Any = static(None)
     _n_spare: Any = static(None, init=False, repr=False)  # sub-steps of a path, beyond one for each date
-    _n_a_date: int = static(1, init=False, repr=False)
 
     is_standard: ClassVar[bool] = True
 
@@ -78,7 +77,7 @@ class Heston(GaussianModel):
                 f"and at most {MAX_NUMBERS_A_PATH:,} are allowed. Use fewer."
             )
         self._check_step(maturity, n_dates, n_steps)
-        return self._replace(_n_spare=n_steps - n_dates, _n_a_date=2 + n_steps // n_dates)
+        return self._replace(_n_spare=n_steps - n_dates)
 
     def _check_step(self, maturity: Number, n_dates: int, n_steps: int) -> None:
         """What cannot be told here, from traced values or uneven dates, gives NaN in `steps`."""
@@ -90,8 +89,8 @@ class Heston(GaussianModel):
                 "`vol_of_vol` is at most 1, and is accurate only well below that."
             )
 
-    def numbers_per_date(self) -> int:
-        return self._n_a_date
+    def numbers_per_path(self, n_dates: int) -> int:
+        return 3 * n_dates + (self._n_spare or 0)
 
     def is_deterministic(self) -> Any:
         return (self.variance == 0) & (self.kappa * self.long_variance == 0)

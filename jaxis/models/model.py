@@ -1,23 +1,29 @@
-"""What a model gives the pricer."""
+"""What a model must provide."""
 
 import abc
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxis.core.checks import POSITIVE, Number, check_per_asset
+from jaxis.core.checks import POSITIVE, Number, as_number, check_per_asset
 from jaxis.core.limits import MAX_ASSETS
 from jaxis.core.record import Record, number
+from jaxis.core.user_data import as_user_data, as_user_numbers
 from jaxis.noise.source import Source
+from jaxis.runtime.promotion import standard_promotion
+
+_LAW = ("noise", "other_noise", "path", "steps")
 
 
 class Model(Record, abc.ABC):
     """The base of all models. Subclass it, or better `GaussianModel`, to add your own.
 
-    A subclass is a frozen dataclass and a pytree without further ado. Each annotated field becomes
-    one floating leaf, or holds a jump law. Declare a count or a flag with
+    A subclass is a frozen dataclass and a pytree without further ado. A field may hold numbers, a jump
+    law, or any pytree, such as a network. Declare a count or a flag with
     `dataclasses.field(metadata={"static": True})`.
 
     With only `noise` and `path`, a model gets tuning, Sobol points, meshes, and the first
@@ -33,13 +39,17 @@ class Model(Record, abc.ABC):
     rate: Number = number()
     dividend_yield: Number = number(default=0.0, ndim=1)
 
-    # Built-in models grow at the carry on average, and their returns do not depend on the spot.
+    # The law is one of ours: prices grow at the carry on average, returns do not depend on the spot,
+    # a step of no length changes nothing, and the methods read nothing but the fields.
     is_standard: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        changes_law = any(name in vars(cls) for name in ("noise", "other_noise", "path", "steps"))
-        if changes_law and not cls.__module__.startswith("jaxis."):
+        own_law = [name for name in _LAW if name in vars(cls)]
+        if cls.__module__.startswith("jaxis."):
+            for name in own_law:  # a user's subclass may call these under its own rules of promotion
+                setattr(cls, name, standard_promotion()(vars(cls)[name]))
+        elif own_law:
             # What a built-in parent knows of its own law no longer holds.
             cls.is_standard = False
             for name in ("is_deterministic", "log_mgf"):
@@ -65,6 +75,66 @@ class Model(Record, abc.ABC):
     def carry_rate(self) -> jax.Array:
         return self.rate - self.dividend_yield
 
+    def for_option(self, maturity: Number, n_dates: int) -> Self:
+        """Settle what depends on the option, such as a number of sub-steps."""
+        return self
+
+    def numbers_per_path(self, n_dates: int) -> int:
+        """Roughly how many a path over this many dates needs at once."""
+        return n_dates * self.n_assets
+
+    @property
+    def numbers_in_user_code(self) -> int:
+        """All that a user's own methods make for one path."""
+        return 0
+
+    def is_deterministic(self) -> Number:
+        """Whether there is only one path."""
+        return False
+
+    def fields_without_slope(self) -> Iterator[tuple[str, Number]]:
+        """Fields, each with whether its derivative cannot be estimated at these values."""
+        return iter(())
+
+    def step_bias(self, times: jax.Array, is_continuous: bool) -> jax.tree_util.Partial | None:
+        """If the model takes a time step, a function in `xp` of a payoff's mean size and root mean square.
+
+        It gives about the most that the step shifts that payoff's mean.
+        """
+        return None
+
+    def share_behind_slopes(self, times: jax.Array) -> Number:
+        """The least share of paths on which a derivative that is not refused rests."""
+        return 1.0
+
+    def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
+        """`log E[(S / F)^z]` for one asset with forward F, for complex z with real part from 0 to 1."""
+        raise NotImplementedError
+
+    def named_leaves(self) -> dict[str, Any]:
+        """By their dotted names, such as `"systemic.intensity"`."""
+        leaves = jax.tree.leaves_with_path(self)
+        return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+    def with_leaves(self, changes: dict[str, Any]) -> Self:
+        """A copy with some of its named leaves changed, and no checks."""
+        return jax.tree.unflatten(jax.tree.structure(self), (self.named_leaves() | changes).values())
+
+    def _convert_fields(self) -> None:
+        for field in self._fields():
+            if _is_users(field) and not isinstance(getattr(self, field.name), Record):
+                self._set(field.name, _as_users_field(field, getattr(self, field.name)))
+        for field in self.number_fields():
+            if not _is_users(field):
+                self._set(field.name, as_number(field.name, getattr(self, field.name)))
+
+    def number_fields(self) -> Iterator[dataclasses.Field[Any]]:
+        for field in super().number_fields():
+            value = getattr(self, field.name)
+            is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
+            if not _is_users(field) or (is_array and jnp.issubdtype(value.dtype, jnp.floating)):
+                yield field
+
     def _check_structure(self) -> None:
         if self.n_assets > MAX_ASSETS:
             raise ValueError(f"`spot` may hold at most {MAX_ASSETS} assets, got {self.n_assets}.")
@@ -72,21 +142,16 @@ class Model(Record, abc.ABC):
             if field.metadata.get("ndim") == 1:
                 check_per_asset(field.name, getattr(self, field.name), self.n_assets)
 
-    def for_option(self, maturity: Number, n_dates: int) -> Self:
-        """Settle what depends on the option, such as a number of sub-steps."""
-        return self
 
-    def numbers_per_date(self) -> int:
-        return self.n_assets
+def _is_users(field: dataclasses.Field[Any]) -> bool:
+    return field.metadata.keys().isdisjoint(("domain", "static", "subtree"))
 
-    def is_deterministic(self) -> Any:
-        """Whether there is only one path."""
-        return False
 
-    def fields_without_slope(self) -> Iterator[tuple[str, Any]]:
-        """Fields, each with whether its derivative cannot be estimated at these values."""
-        return iter(())
-
-    def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
-        """`log E[(S / F)^z]` for one asset with forward F, for complex z with real part from 0 to 1."""
-        raise NotImplementedError
+def _as_users_field(field: dataclasses.Field[Any], value: object) -> object:
+    """A list of Python's numbers is one array. So is any array that is annotated `float`, whatever its type."""
+    leaves = jax.tree.leaves(value)
+    is_list = type(value) in (list, tuple) and not any(isinstance(entry, dict) for entry in value)  # type: ignore[attr-defined]
+    is_written = is_list and bool(leaves) and all(type(leaf) in (int, float) or np.isscalar(leaf) for leaf in leaves)
+    if (is_written and not isinstance(leaves[0], bool)) or (field.type in (float, "float") and value is not None):
+        return as_user_numbers(field.name, value)
+    return as_user_data(field.name, value)

@@ -1,6 +1,6 @@
 """Compound Poisson noise: each source's total count first, then a size and a date for each jump."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +9,22 @@ from jax import lax
 
 from jaxis.core.tree import static
 from jaxis.noise.counts import poisson_quantile
-from jaxis.noise.jumping import JUMPS_A_PASS, RANKED_JUMPS, Jumping
+from jaxis.noise.jumping import JUMPS_A_PASS, RANKED_JUMPS, Jumping, size_moments
 from jaxis.noise.laws import JumpLaw
 from jaxis.noise.source import Draw, Tilt
-from jaxis.noise.stream import Levels, Stream
-from jaxis.numerics.special import ratio
+from jaxis.noise.stream import Stream
 from jaxis.runtime.fusion import stored
+from jaxis.runtime.recurrence import sum_of_steps
+
+_PAST_ALL_DATES = 3.0
 
 
 class _Totals(NamedTuple):
-    """Over each source's jumps up to each date, but for `n_up`, which is over all."""
+    """Over each source's jumps up to each date. None where nothing will read it."""
 
     sizes: jax.Array
-    counts: jax.Array
-    slopes: dict[str, jax.Array]
-    n_up: jax.Array
+    counts: jax.Array | None
+    log_weight: jax.Array | None  # over all dates
 
 
 class CompoundPoisson(Jumping, kw_only=False):
@@ -35,112 +36,96 @@ class CompoundPoisson(Jumping, kw_only=False):
             leading axis: the sum between each date and the one before.
     """
 
-    # Reverse mode cannot enter a loop of unknown length. So for derivatives the loop also sums a
-    # slope in each of the law's fields: of the sizes or, for scored fields, of their log density.
-    _linearised: bool = static(False, init=False, repr=False)
-    _scored_fields: tuple[str, ...] | None = static(None, init=False, repr=False)
+    _is_scored: bool = static(False, init=False, repr=False)
 
-    def _for_derivatives(self) -> Self:
-        return self._replace(_linearised=True)
+    def for_discontinuous(self, moving: Self) -> Self:
+        """Hold the sizes fixed, and differentiate their density."""
+        return self._replace(_is_scored=any(jax.tree.leaves(moving.jumps._replace(intensity=False))))
 
-    def _size_fields(self) -> list[str]:
-        return [field.name for field in self.jumps.number_fields() if field.name != "intensity"]
-
-    def _scored(self, moving: Any) -> Self:
-        """For a discontinuous integrand: hold the sizes fixed, and differentiate their density."""
-        return self._replace(_scored_fields=tuple(name for name in self._size_fields() if getattr(moving.jumps, name)))
-
-    def _undefined_leaves(self) -> Self:
+    def undefined_leaves(self) -> Self:
         """Sizes that do not vary have no density."""
-        flags = jax.tree.map(lambda _: False, self)
-        has_no_density = jnp.any(self._size_moments()[1] == 0)
-        return flags._replace(jumps=flags.jumps._replace(**dict.fromkeys(self._scored_fields or (), has_no_density)))
+        flags = super().undefined_leaves()
+        if not self._is_scored:
+            return flags
+        has_no_density = jnp.any(size_moments(self._law())[1] == 0)
+        return flags._replace(jumps=jax.tree.map(lambda _: has_no_density, self.jumps)._replace(intensity=False))
 
-    def _draw_type(self) -> jax.ShapeDtypeStruct:
+    def draw_type(self) -> jax.ShapeDtypeStruct:
         dates = () if self.times is None else self.times.shape
         return jax.ShapeDtypeStruct((*dates, *self.jumps.batch_shape), jnp.result_type(float))
 
-    def _ranks(self) -> np.ndarray:
+    def sobol_ranks(self) -> np.ndarray:
         """The coordinates are all counts, then all first sizes, all first dates, all second sizes..."""
         sizes = np.arange(RANKED_JUMPS) + 0.25
-        dates = sizes + (0.5 if self._cells[0] > 1 else np.inf)
-        return np.repeat([0.0, *np.stack([sizes, dates], axis=1).ravel()], self._cells[1])
+        dates = sizes + (0.5 if self.cells[0] > 1 else np.inf)
+        return np.repeat([0.0, *np.stack([sizes, dates], axis=1).ravel()], self.cells[1])
 
-    def two_sided(self) -> tuple[JumpLaw, Any, Any]:
-        two_sided = self._law().two_sided(self._means(1).T) if self._linearised else None
-        return two_sided or (self._law(), None, None)
+    def _two_sided(self) -> tuple[JumpLaw, jax.Array, jax.Array] | None:
+        return self._law().two_sided(self._means(1).T) if self._is_differentiated else None
+
+    def _drawn_law(self) -> JumpLaw:
+        two_sided = self._two_sided()
+        return self._law() if two_sided is None else two_sided[0]
 
     def _tilted_law(self) -> JumpLaw:
-        law = self.two_sided()[0]
-        return law if self._scored_fields is None else lax.stop_gradient(law)
+        return lax.stop_gradient(self._drawn_law()) if self._is_scored else self._drawn_law()
 
-    def _draw(self, stream: Stream, tilt: Tilt) -> Draw:
-        (rows, columns), means, shape = self._cells, self._tilted_means(tilt), self._draw_type().shape
+    def draw(self, stream: Stream, tilt: Tilt) -> Draw:
+        (rows, columns), means, shape = self.cells, self._tilted_means(tilt), self.draw_type().shape
         counts = poisson_quantile(means.sum(axis=0), stream.levels(np.arange(columns)), stream)
-        if rows == 1 and not self._scored_fields:
-            levels = stream.levels(columns + np.arange(columns))
-            sums = self._tilted_law().sum_quantile(counts, *levels, self._size_tilt(tilt))
-            if sums is not None:
-                return Draw(sums.reshape(*shape, -1), Tilt(intensity=counts[None], jump_size=sums[None]))
+        size_tilt, is_by_date = self._size_tilt(stream, tilt), len(means) > 1
+        sums = None
+        if rows == 1 and not self._is_scored:
+            sums = self._tilted_law().sum_quantile(counts, *stream.levels(columns + np.arange(columns)), size_tilt)
+        totals = self._add_jumps(stream, means, size_tilt, counts) if sums is None else _Totals(sums[None], None, None)
 
-        totals, (law, log_up, log_down) = self._add_jumps(stream, tilt, counts), self.two_sided()
-        running, log_weight = totals.sizes, jnp.zeros_like(counts)
-        for name, slope in totals.slopes.items():
-            change = (getattr(law, name) - lax.stop_gradient(getattr(law, name))) * slope
-            if self._scored_fields is None:
-                running = running + change
-            else:
-                log_weight = log_weight + change[-1]
-        if log_up is not None:
-            log_weight = log_weight + totals.n_up * log_up + (counts - totals.n_up) * log_down
-        by_row = _increments(totals.counts) if len(means) > 1 else counts[None]
-        statistics = Tilt(intensity=by_row, jump_size=running[-1:])
-        return Draw(_increments(running).reshape(*shape, -1), statistics, log_weight.sum(axis=0))
+        by_row = counts[None] if totals.counts is None else _increments(totals.counts)
+        statistics = {"intensity": by_row if is_by_date else counts[None], "jump_size": totals.sizes[-1:]}
+        log_weight = 0.0 if totals.log_weight is None else totals.log_weight
+        if totals.counts is not None and not is_by_date:
+            log_weight = log_weight + self._dates_score(by_row)
+        return Draw(
+            _increments(totals.sizes).reshape(*shape, -1), {kind: statistics[kind] for kind in tilt}, log_weight
+        )
 
-    def _add_jumps(self, stream: Stream, tilt: Tilt, counts: jax.Array) -> _Totals:
-        (rows, columns), means = self._cells, self._tilted_means(tilt)
-        shares = self._row_shares() if len(means) == 1 else ratio(means, means.sum(axis=0))
-        edges = jnp.cumsum(shares, axis=0).at[-1].set(2.0)[..., None]
-        law, size_tilt, edges = lax.stop_gradient((self._tilted_law(), self._size_tilt(tilt), edges))
-        names = self._size_fields() if self._scored_fields is None else self._scored_fields
-        names = names if self._linearised else []
-        order = np.arange(JUMPS_A_PASS)[:, None]
+    def _add_jumps(self, stream: Stream, means: jax.Array, size_tilt: jax.Array, counts: jax.Array) -> _Totals:
+        rows, columns = self.cells
+        ends = jnp.ones(1) if self.times is None else self.times / self.horizon()
+        ends = lax.stop_gradient(ends[:, None, None] if len(means) == 1 else jnp.cumsum(means, 0) / means.sum(axis=0))
+        # The last row that has a share takes what rounding leaves over.
+        ends = stream.per_path(jnp.where(ends >= ends[-1], _PAST_ALL_DATES - 1, ends))
+        law, drawn_law, two_sided = self._tilted_law(), self._drawn_law(), self._two_sided()
+        needs_counts = len(means) > 1 or (rows > 1 and self._is_differentiated)
+        order = np.arange(JUMPS_A_PASS, dtype=np.int32)[:, None]
         coordinates = columns * (1 + 2 * order) + np.arange(columns)
 
-        def add_pass(index: jax.Array, totals: _Totals) -> _Totals:
+        def log_weight(sizes: jax.Array) -> jax.Array:
+            result = jnp.zeros_like(sizes) if two_sided is None else jnp.where(sizes > 0, *two_sided[1:])
+            if not self._is_scored:
+                return result
+            log_density = drawn_law.log_density(sizes)
+            return result + jnp.where(jnp.isfinite(log_density), log_density - lax.stop_gradient(log_density), 0.0)
+
+        def one_pass(index: jax.Array, _: None) -> tuple[None, _Totals]:
             shift = index * (2 * JUMPS_A_PASS * columns)
-            levels = stream.levels(coordinates, shift)
-            sizes = law.quantile(*levels, size_tilt)
+            sizes = law.quantile(*stream.levels(coordinates, shift), size_tilt)
             happens = (index * JUMPS_A_PASS + order)[..., None] < counts
-            dates = jnp.where(happens, stream.levels(coordinates + columns, shift).below if rows > 1 else 0.0, 3.0)
-            dates = stored(dates)
+            dates = stream.levels(coordinates + columns, shift).below if rows > 1 else 0.0
+            dates = jnp.unstack(stored(jnp.where(happens, dates, _PAST_ALL_DATES)))
 
-            def add(total: jax.Array, amounts: jax.Array) -> jax.Array:
-                return total + sum(jnp.where(dates[k] < edges, amounts[k], 0.0) for k in range(JUMPS_A_PASS))
+            def up_to_each_date(amounts: jax.Array) -> jax.Array:
+                parts = [jnp.where(date < ends, x, 0.0) for date, x in zip(dates, jnp.unstack(amounts), strict=True)]
+                return sum(parts[1:], parts[0])
 
-            return _Totals(
-                sizes=add(totals.sizes, sizes),
-                counts=add(totals.counts, jnp.ones_like(sizes)),
-                slopes={name: add(totals.slopes[name], self._slope(law, name, levels, size_tilt)) for name in names},
-                n_up=totals.n_up + jnp.sum(jnp.where(happens & (sizes > 0), 1.0, 0.0), axis=0),
+            is_weighed = self._is_scored or two_sided is not None
+            return None, _Totals(
+                sizes=up_to_each_date(sizes),
+                counts=up_to_each_date(jnp.ones_like(sizes)) if needs_counts else None,
+                log_weight=jnp.where(happens, log_weight(sizes), 0.0).sum(axis=(0, 1)) if is_weighed else None,
             )
 
-        zeros = jnp.zeros((rows, *counts.shape))
-        start = _Totals(zeros, zeros, dict.fromkeys(names, zeros), zeros[0])
-        return lax.fori_loop(0, -(-stream.most(counts) // JUMPS_A_PASS), add_pass, start)
-
-    def _slope(self, law: JumpLaw, name: str, levels: Levels, size_tilt: jax.Array) -> jax.Array:
-        """Each source has its own entry of a field, so one tangent serves them all."""
-
-        def of_field(value: jax.Array) -> jax.Array:
-            moved = law._replace(**{name: value})
-            if self._scored_fields is None:
-                return moved.quantile(*levels, size_tilt)
-            return moved.log_density(law.quantile(*levels, size_tilt))
-
-        slope = jax.jvp(of_field, (getattr(law, name),), (jnp.ones_like(getattr(law, name)),))[1]
-        return slope if self._scored_fields is None else jnp.nan_to_num(slope, posinf=0.0, neginf=0.0)
+        return sum_of_steps(one_pass, (stream.largest(counts) + JUMPS_A_PASS - 1) // JUMPS_A_PASS, None)
 
 
 def _increments(running: jax.Array) -> jax.Array:
-    return running - jnp.pad(running[:-1], ((1, 0), (0, 0), (0, 0)))
+    return running if len(running) == 1 else running - jnp.pad(running[:-1], ((1, 0), (0, 0), (0, 0)))

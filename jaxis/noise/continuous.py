@@ -1,56 +1,99 @@
-"""Normal and uniform noise."""
+"""Normal noise, and uniform noise, which is tilted as the normal behind it."""
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxis.core.checks import NON_NEGATIVE, Number, as_count
 from jaxis.core.limits import MAX_NUMBERS_A_PATH
 from jaxis.core.record import number
 from jaxis.core.tree import static
+from jaxis.noise.rotation import lead_with, mix_rows, principal_components
 from jaxis.noise.sobol import SOBOL_DIMENSIONS
-from jaxis.noise.source import Draw, Source, Tilt, free_cells
+from jaxis.noise.source import Draw, Family, Geometry, Source, Tilt, free_cells
 from jaxis.noise.stream import Stream
 from jaxis.numerics.linalg import matmul
-from jaxis.numerics.special import normal_quantile, ratio
+from jaxis.numerics.special import normal_quantile, normal_tail
 from jaxis.runtime.fusion import total
 
 _MOST_COMPONENTS = 16
 
 
-def _as_shape(shape: Any) -> tuple[int, ...]:
-    sizes = shape if isinstance(shape, tuple | list) else (shape,)
-    whole = tuple(as_count("shape", size, 1, MAX_NUMBERS_A_PATH) for size in sizes)
-    if math.prod(whole) > MAX_NUMBERS_A_PATH:
-        raise ValueError(f"`shape` may hold at most {MAX_NUMBERS_A_PATH:,} numbers, got {whole}.")
-    return whole
+class ShiftedNormals(Family):
+    """Standard normals `G` with the mean `θ`, whose log weight is `-θ·G + ‖θ‖²/2`."""
+
+    kind: str = static()
+    shape: tuple[int, int] = static()
+
+    def geometry(self) -> dict[str, Geometry]:
+        return {self.kind: Geometry(*(jnp.full(self.shape, value, float) for value in (0, 1, -np.inf, np.inf)))}
+
+    def log_weight_terms(self, tilt: Tilt) -> tuple[jax.Array, Tilt]:
+        return 0.5 * jnp.sum(tilt[self.kind] ** 2), {self.kind: -tilt[self.kind]}
 
 
-@functools.cache
-def _principal_components(n_dates: int, count: int) -> np.ndarray:
-    """The leading principal components of a random walk, as orthonormal columns of increments."""
-    angles = np.outer(np.arange(n_dates) + 0.5, np.arange(count) + 0.5) * np.pi / (n_dates + 0.5)
-    return np.cos(angles) / np.linalg.norm(np.cos(angles), axis=0)
+class _Shiftable(Source, kw_only=False):
+    """A source made of standard normals."""
+
+    shape: Any = static(())
+
+    def _check_structure(self) -> None:
+        sizes: Sequence[int] = self.shape if isinstance(self.shape, tuple | list) else (self.shape,)
+        self._set("shape", tuple(as_count("shape", size, 1, MAX_NUMBERS_A_PATH) for size in sizes))
+        if math.prod(self.shape) > MAX_NUMBERS_A_PATH:
+            raise ValueError(f"`shape` may hold at most {MAX_NUMBERS_A_PATH:,} numbers, got {self.shape}.")
+
+    @property
+    def cells(self) -> tuple[int, int]:
+        if self.dates is None:
+            return free_cells(math.prod(self.shape))
+        return self.shape[0], math.prod(self.shape[1:])
+
+    def family(self, rows: dict[str, int]) -> Family:
+        ((kind, count),) = rows.items()
+        return ShiftedNormals(kind=kind, shape=(count, self.cells[1]))
+
+    def untilted(self) -> Tilt:
+        return {kind: jnp.zeros(self.cells) for kind in self.tilt_kinds}
+
+    def spread(self, kind: str, rows: int) -> jax.Array | None:
+        shapes = self._shapes(rows)
+        return None if shapes is None else shapes[..., None]
+
+    def _shapes(self, count: int) -> jax.Array | None:
+        """Orthonormal columns over the rows: a constant drift in time or, with no dates, ever faster cosines."""
+        rows = self.cells[0]
+        if count == rows:
+            return None
+        if self.dates is not None:
+            return lax.stop_gradient(jnp.sqrt(self.time_shares()))[:, None]
+        cosines = np.cos(np.outer(np.arange(rows) + 0.5, np.arange(count)) * np.pi / rows)
+        return jnp.asarray(cosines / np.linalg.norm(cosines, axis=0), float)
+
+    def _coordinates(self, first_row: int, n_rows: int) -> np.ndarray:
+        columns = self.cells[1]
+        return np.arange(first_row * columns, (first_row + n_rows) * columns).reshape(-1, columns)
+
+    def _normals(self, stream: Stream, first_row: int, n_rows: int) -> jax.Array:
+        return normal_quantile(*stream.levels(self._coordinates(first_row, n_rows)))
+
+    def _shifted(self, normals: jax.Array, drift: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The normals under this drift, and their statistic."""
+        shapes = self._shapes(len(drift))
+        if shapes is None:
+            return normals + drift, normals + drift
+        if len(drift) == 1:
+            return normals + shapes[..., None] * drift, total(shapes[..., None] * normals, (0,))[None] + drift
+        return normals + mix_rows(shapes, drift), mix_rows(shapes.T, normals) + drift
 
 
-def _lead_with(direction: jax.Array, normals: jax.Array) -> jax.Array:
-    """Reflect standard normals so that the first of them runs along `direction`."""
-    unit = ratio(direction, jnp.linalg.norm(direction))
-    mirror = unit.at[0, 0].add(jnp.where(unit[0, 0] < 0, -1.0, 1.0))[..., None]
-    return normals - mirror * (total(mirror * normals, (0, 1)) * (2 / jnp.sum(mirror**2)))
-
-
-def mix_rows(matrix: Any, cells: jax.Array) -> jax.Array:
-    """`matrix @ cells` over the dates, for cells of shape (dates, columns, paths)."""
-    stack = jnp.broadcast_to(jnp.asarray(matrix, float), (cells.shape[1], *matrix.shape))
-    return jnp.swapaxes(matmul(stack, jnp.swapaxes(cells, 0, 1)), 0, 1)
-
-
-class Normal(Source, kw_only=False):
+class Normal(_Shiftable, kw_only=False):
     """Independent standard normals. The tilt shifts their mean.
 
     Args:
@@ -60,91 +103,82 @@ class Normal(Source, kw_only=False):
             principal components.
     """
 
-    shape: Any = static(())
     times: Number = number(NON_NEGATIVE, None, ndim=1)
 
-    _tilt_kinds: ClassVar[tuple[str, ...]] = ("drift",)
+    tilt_kinds: ClassVar[tuple[str, ...]] = ("drift",)
 
     def _check_structure(self) -> None:
-        self._set("shape", _as_shape(self.shape))
+        super()._check_structure()
         if self.times is not None and (not self.shape or self.times.shape != self.shape[:1]):
             raise ValueError(f"`times` must hold one date a row of shape {self.shape}, got {self.times.shape}.")
 
     @property
-    def _cells(self) -> tuple[int, int]:
-        if self.times is None:
-            return free_cells(math.prod(self.shape))
-        return self.shape[0], math.prod(self.shape[1:])
-
-    @property
     def _n_leading_rows(self) -> int:
         """The rows that Sobol points serve: principal components, if there are dates."""
-        rows, columns = self._cells
+        rows, columns = self.cells
         if self.times is None:
             return rows
         return min(rows, _MOST_COMPONENTS, max(1, SOBOL_DIMENSIONS // (3 * columns)))
 
-    def _ranks(self) -> np.ndarray:
+    def sobol_ranks(self) -> np.ndarray:
         """In a model, a row's later columns act smoothly, so they wait for a jump's count, size and date."""
-        waits = (np.arange(self._cells[1]) > 0) * (0.0 if self.times is None else 0.8)
+        waits = (np.arange(self.cells[1]) > 0) * (0.0 if self.times is None else 0.8)
         return (np.arange(self._n_leading_rows)[:, None] + waits).ravel()
 
-    def _neutral(self) -> Tilt:
-        return Tilt(drift=jnp.zeros(self._cells))
-
-    def _log_weight_terms(self, tilt: Tilt) -> tuple[Any, Tilt]:
-        if tilt.drift is None:
-            return 0.0, Tilt()
-        return 0.5 * jnp.sum(tilt.drift**2), Tilt(drift=-tilt.drift)
-
-    def _draw(self, stream: Stream, tilt: Tilt) -> Draw:
-        if stream.is_sobol:
-            normals = self._ordered_normals(stream, tilt.drift)
+    def draw(self, stream: Stream, tilt: Tilt) -> Draw:
+        if stream.dimensions is None:
+            normals = self._normals(stream, 0, self.cells[0])
         else:
-            normals = self._normals(stream, 0, self._cells[0])
-        if tilt.drift is not None:
-            normals = normals + tilt.drift[..., None]
-        return Draw(normals.reshape(*self.shape, -1), Tilt(drift=normals))
-
-    def _normals(self, stream: Stream, first_row: int, n_rows: int) -> jax.Array:
-        columns = self._cells[1]
-        coordinates = np.arange(first_row * columns, (first_row + n_rows) * columns).reshape(-1, columns)
-        return normal_quantile(*stream.levels(coordinates))
+            normals = self._ordered_normals(stream, tilt.get("drift"))
+        if not tilt:
+            return Draw(normals.reshape(*self.shape, -1), {})
+        normals, statistic = self._shifted(normals, stream.per_path(tilt["drift"]))
+        return Draw(normals.reshape(*self.shape, -1), {"drift": statistic})
 
     def _ordered_normals(self, stream: Stream, drift: jax.Array | None) -> jax.Array:
         """Spend the first coordinates on the drift's direction and on the principal components."""
-        rows, count = self._cells[0], self._n_leading_rows
-        leading = self._normals(stream, 0, count)
-        if self.times is None or rows == 1:
-            return leading if drift is None else _lead_with(drift, leading)
-        components = _principal_components(rows, count)
-        if drift is not None:
-            leading = _lead_with(matmul(jnp.asarray(components.T, float), drift), leading)
+        rows, count = self.cells[0], self._n_leading_rows
+        normals = self._normals(stream, 0, count)
+        components = None if self.times is None or rows == 1 else principal_components(self.times, count)
+        if drift is not None and normals[..., 0].size > 1:
+            matrices = [
+                m for m in (None if components is None else components.T, self._shapes(len(drift))) if m is not None
+            ]
+            if matrices:
+                matrix = functools.reduce(matmul, matrices)
+                drift = matrix[..., None] * drift if len(drift) == 1 else mix_rows(matrix, drift)
+            normals = lead_with(drift, normals, stream)
+        if components is None:
+            return normals
         if count == rows:
-            return mix_rows(components, leading)
-        padding = self._normals(stream, count, rows)
-        return padding + mix_rows(components, leading - mix_rows(components.T, padding))
+            return mix_rows(components, normals)
+        others = self._normals(stream, count, rows)
+        return others + mix_rows(components, normals - mix_rows(components.T, others))
 
 
-class Uniform(Source, kw_only=False):
-    """Independent uniforms, strictly between 0 and 1. They are never tilted.
+class Uniform(_Shiftable, kw_only=False):
+    """Independent uniforms, strictly between 0 and 1. `"auto"` shifts the mean of the normal behind each.
 
     Args:
         shape: of one draw; an int or a tuple.
     """
 
-    shape: Any = static(())
+    tilt_kinds: ClassVar[tuple[str, ...]] = ("uniform",)
 
-    def _check_structure(self) -> None:
-        self._set("shape", _as_shape(self.shape))
+    def sobol_ranks(self) -> np.ndarray:
+        return np.arange(math.prod(self.shape)) / 8
 
-    @property
-    def _cells(self) -> tuple[int, int]:
-        return 1, math.prod(self.shape)
+    def draw(self, stream: Stream, tilt: Tilt) -> Draw:
+        levels = stream.levels(self._coordinates(0, self.cells[0]))
+        uniforms, statistics = levels.below, {}
+        if tilt:
+            normals, statistics["uniform"] = self._shifted(normal_quantile(*levels), stream.per_path(tilt["uniform"]))
+            uniforms = normal_tail(-normals)
+        limits = jnp.finfo(uniforms.dtype)
+        return Draw(jnp.clip(uniforms, limits.tiny, 1 - limits.epsneg).reshape(*self.shape, -1), statistics)
 
-    def _ranks(self) -> np.ndarray:
-        return np.arange(self._cells[1]) / 8
 
-    def _draw(self, stream: Stream, tilt: Tilt) -> Draw:
-        uniforms = stream.levels(np.arange(self._cells[1]).reshape(self.shape)).below
-        return Draw(jnp.minimum(uniforms, 1 - jnp.finfo(uniforms.dtype).epsneg), Tilt())
+class UntiltedUniform(Uniform, kw_only=False):
+    """For an estimator's own coin flips, which no pilot has seen."""
+
+    tilt_kinds: ClassVar[tuple[str, ...]] = ()

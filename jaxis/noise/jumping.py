@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,40 @@ from jaxis.core.checks import NON_NEGATIVE, Number, check_type, show
 from jaxis.core.limits import MAX_INTENSITY
 from jaxis.core.record import Condition, number
 from jaxis.noise.laws import JumpLaw
-from jaxis.noise.poisson import Counting
-from jaxis.noise.source import Tilt, step_lengths
+from jaxis.noise.poisson import NEGLIGIBLE_MEAN, NEVER, Counting, ScaledCounts
+from jaxis.noise.source import Family, Geometry, Tilt, step_lengths
+from jaxis.noise.stream import Stream
+from jaxis.numerics.special import at_least, ratio
+from jaxis.runtime.fusion import total
 
 JUMPS_A_PASS = 4  # each pass rewrites every cell, so it pays to bring several jumps
 RANKED_JUMPS = 8  # of each source; later jumps never get Sobol dimensions
+
+
+class EsscherJumps(ScaledCounts):
+    """Sizes `Y` weighted by `exp(s Y)`, which adds `N log M(s) - s ΣY` to the log weight of their count."""
+
+    law: JumpLaw  # each field is a column, with a row for each source
+
+    def geometry(self) -> dict[str, Geometry]:
+        mean, variance = size_moments(self.law)
+        counts = self.means.sum(axis=0)[:, None]
+        # Sizes that barely vary have nothing to tilt, and their weight would be all rounding.
+        varies = variance > 1e-6 * mean**2
+        low, high = (jnp.where(varies & (counts >= NEVER), 0.98 * bound, 0.0) for bound in self.law.tilt_range())
+        gain = jnp.sqrt(jnp.maximum(counts, 1.0) * jnp.where(varies, variance, 1.0))
+        return super().geometry() | {"jump_size": Geometry(jnp.zeros_like(gain.T), gain.T, low.T, high.T)}
+
+    def log_weight_terms(self, tilt: Tilt) -> tuple[jax.Array, Tilt]:
+        offset, slopes = super().log_weight_terms(tilt)
+        each_jump = self.law.log_mgf(tilt["jump_size"].T).T
+        return offset, {"intensity": slopes["intensity"] + each_jump, "jump_size": -tilt["jump_size"]}
+
+
+def size_moments(law: JumpLaw) -> tuple[jax.Array, jax.Array]:
+    """The mean and the variance of one size."""
+    zero = jnp.zeros(law.batch_shape)
+    return jax.jvp(jax.grad(lambda s: law.log_mgf(s).sum()), (zero,), (jnp.ones_like(zero),))
 
 
 class Jumping(Counting, kw_only=False):
@@ -25,7 +54,7 @@ class Jumping(Counting, kw_only=False):
     jumps: JumpLaw
     times: Number = number(NON_NEGATIVE, None, ndim=1)
 
-    _tilt_kinds: ClassVar[tuple[str, ...]] = ("intensity", "jump_size")
+    tilt_kinds: ClassVar[tuple[str, ...]] = ("intensity", "jump_size")
 
     def __post_init__(self) -> None:
         check_type("jumps", self.jumps, JumpLaw, "a jump law, such as `NormalJumps(intensity, mean, std)`")
@@ -43,46 +72,38 @@ class Jumping(Counting, kw_only=False):
         )
 
     @property
-    def _cells(self) -> tuple[int, int]:
+    def cells(self) -> tuple[int, int]:
         return 1 if self.times is None else len(self.times), math.prod(self.jumps.batch_shape)
+
+    def family(self, rows: dict[str, int]) -> Family:
+        if "jump_size" not in rows:
+            return super().family(rows)
+        return EsscherJumps(means=self._means(rows["intensity"]), law=self._tilted_law())
+
+    def untilted(self) -> Tilt:
+        return super().untilted() | {"jump_size": jnp.zeros((1, self.cells[1]))}
+
+    def spread(self, kind: str, rows: int) -> jax.Array | None:
+        return self.time_shares()[:, None, None] if kind == "intensity" and rows < self.cells[0] else None
 
     def _law(self) -> JumpLaw:
         """The law with each field as a column, which broadcasts against (sources, paths)."""
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, self.jumps.batch_shape).reshape(-1, 1), self.jumps)
+        return self.jumps.map_fields(lambda field: jnp.broadcast_to(field, self.jumps.batch_shape).reshape(-1, 1))
 
     def _tilted_law(self) -> JumpLaw:
         """The law that the size tilt applies to."""
         return self._law()
 
-    def _expected_counts(self) -> jax.Array:
-        lengths = jnp.ones(1) if self.times is None else step_lengths(self.times)
-        return lengths[:, None] * self._law().intensity.T
+    def _means(self, rows: int) -> jax.Array:
+        lengths = jnp.ones(1) if self.times is None else self.times[-1:] if rows == 1 else step_lengths(self.times)
+        return at_least(lengths[:, None] * self._law().intensity.T, NEGLIGIBLE_MEAN)
 
-    def _row_shares(self) -> jax.Array:
-        return jnp.broadcast_to(self._shares()[:, None], self._cells)
+    def _size_tilt(self, stream: Stream, tilt: Tilt) -> jax.Array:
+        """Of shape (sources, paths), or so that it broadcasts to that."""
+        return stream.per_path(tilt["jump_size"][0]) if "jump_size" in tilt else jnp.zeros((self.cells[1], 1))
 
-    def _size_tilt(self, tilt: Tilt) -> jax.Array:
-        return jnp.zeros((self._cells[1], 1)) if tilt.jump_size is None else tilt.jump_size.T
-
-    def _neutral(self) -> Tilt:
-        return super()._neutral()._replace(jump_size=jnp.zeros((1, self._cells[1])))
-
-    def _log_weight_terms(self, tilt: Tilt) -> tuple[Any, Tilt]:
-        offset, slopes = super()._log_weight_terms(tilt)
-        if tilt.jump_size is None:
-            return offset, slopes
-        each_jump = self._tilted_law().log_mgf(tilt.jump_size.T).T
-        each_jump = each_jump if slopes.intensity is None else each_jump + slopes.intensity
-        return offset, Tilt(intensity=each_jump, jump_size=-tilt.jump_size)
-
-    def _size_moments(self) -> tuple[jax.Array, jax.Array]:
-        """The mean and the variance of one size."""
-        law, zero = self._law(), self._size_tilt(Tilt())
-        return jax.jvp(jax.grad(lambda s: law.log_mgf(s).sum()), (zero,), (jnp.ones_like(zero),))
-
-    def _size_tilt_range(self) -> tuple[jax.Array, jax.Array, jax.Array]:
-        law, (mean, variance) = self._law(), self._size_moments()
-        # Sizes that barely vary have nothing to tilt, and their weight would be all rounding.
-        varies = variance > 1e-6 * mean**2
-        low, high = (jnp.where(varies, 0.98 * bound, 0.0).T for bound in law.tilt_range())
-        return low, high, lax.rsqrt(jnp.where(varies, variance, 1.0)).T
+    def _dates_score(self, counts_by_row: jax.Array) -> jax.Array:
+        """Zero, with the slope of the log probability of the jumps' rows, which moves as the dates do."""
+        shares = self.time_shares()
+        change = ratio(shares - lax.stop_gradient(shares), lax.stop_gradient(shares))
+        return total(change[:, None, None] * lax.stop_gradient(counts_by_row), (0, 1))

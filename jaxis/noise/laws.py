@@ -1,7 +1,8 @@
 """Laws of jumps: how often they come, and how large they are."""
 
 import abc
-from typing import Any, Self
+from collections.abc import Callable
+from typing import NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxis.core.checks import NON_NEGATIVE, POSITIVE, PROBABILITY, Number
 from jaxis.core.record import Record, number
 from jaxis.noise.poisson import INTENSITY, NEGLIGIBLE_MEAN
 from jaxis.numerics.special import at_least, normal_quantile
+from jaxis.runtime.promotion import standard_promotion
 
 
 class JumpLaw(Record, abc.ABC, kw_only=False):
@@ -43,18 +45,26 @@ class JumpLaw(Record, abc.ABC, kw_only=False):
 
     def log_density(self, size: jax.Array) -> jax.Array:
         """Optional. `expectation` needs it to differentiate a discontinuous `f` in the law's fields."""
+        self._refuse_density(type(self).__name__)
+
+    def _refuse_density(self, name: str) -> NoReturn:
         raise NotImplementedError(
-            f"`{type(self).__name__}` has no `log_density`, which this derivative needs. "
+            f"`{name}` has no `log_density`, which this derivative needs. "
             "Define it, or pass `continuous=True` if `f` is continuous."
         )
 
+    @standard_promotion()
     def growth(self, s: Number = 1.0) -> jax.Array:
         """`log E[exp(s * sum of a year's jumps)]`. At `s=1`, what a model takes off its drift."""
         return self.intensity * jnp.expm1(self.log_mgf(s))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """What the fields broadcast to: an entry for each independent source."""
         return np.broadcast_shapes(*(np.shape(leaf) for leaf in jax.tree.leaves(self)))
+
+    def map_fields(self, change: Callable[[jax.Array], jax.Array]) -> Self:
+        return jax.tree.map(change, self)
 
     def _check_structure(self) -> None:
         try:
@@ -63,7 +73,7 @@ class JumpLaw(Record, abc.ABC, kw_only=False):
             shapes = ", ".join(f"`{f.name}` {getattr(self, f.name).shape}" for f in self.number_fields())
             raise ValueError(f"The fields of a jump law must have matching lengths, got {shapes}.") from None
 
-    def sum_quantile(self, count: jax.Array, below: jax.Array, above: jax.Array, tilt: Any) -> jax.Array | None:
+    def sum_quantile(self, count: jax.Array, below: jax.Array, above: jax.Array, tilt: jax.Array) -> jax.Array | None:
         """The quantile of a sum of `count` sizes, if it has a closed form."""
         return None
 
@@ -99,7 +109,7 @@ class NormalJumps(JumpLaw, kw_only=False):
     def log_density(self, size: jax.Array) -> jax.Array:
         return jax.scipy.stats.norm.logpdf(size, self.mean, self.std)
 
-    def sum_quantile(self, count: jax.Array, below: jax.Array, above: jax.Array, tilt: Any) -> jax.Array:
+    def sum_quantile(self, count: jax.Array, below: jax.Array, above: jax.Array, tilt: jax.Array) -> jax.Array:
         spread = jnp.sqrt(count) * normal_quantile(below, above)
         return count * (self.mean + tilt * self.std**2) + self.std * spread
 

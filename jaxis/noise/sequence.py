@@ -1,7 +1,7 @@
 """Jumps in order of time, for models in which a jump's effect depends on those before it."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,11 @@ from jaxis.runtime.fusion import stored, total
 from jaxis.runtime.recurrence import sum_of_steps
 
 _MOST_UNROLLED = 16
+_State = TypeVar("_State")
 
 
 class _Calendar(NamedTuple):
-    """An entry for each date."""
+    """A row for each date. The last two have one column, or one for each path."""
 
     times: jax.Array
     lengths: jax.Array
@@ -31,8 +32,9 @@ class _Calendar(NamedTuple):
 
     def place(self, position: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The row, time and time to the next date of jumps at these shares of the total intensity."""
-        row = stored(_count_passed(position, self.ends[:-1, None, None]))
-        remaining = jnp.clip(ratio(self.ends[row] - position, self.shares[row]), 0.0, 1.0) * self.lengths[row]
+        row = stored(_count_passed(position, self.ends[:-1, None]))
+        left = ratio(_look_up(self.ends, row) - position, _look_up(self.shares, row))
+        remaining = jnp.clip(left, 0.0, 1.0) * self.lengths[row]
         return row, self.times[row] - remaining, remaining
 
 
@@ -48,35 +50,44 @@ class JumpSequence(Jumping):
     start: Any = subtree()
 
     def _marks(self) -> Any:
-        zero = jnp.zeros(())
-        return jax.eval_shape(self.fold, self.start, zero, zero, jnp.zeros(self._cells[1]))[1]
+        zero = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        return jax.eval_shape(
+            lambda fold, *args: fold(*args), self.fold, self.start, zero, zero, zero.update(shape=self.cells[1:])
+        )[1]
+
+    def draw_type(self) -> Any:
+        return jax.tree.map(lambda mark: mark.update(shape=(self.cells[0], *mark.shape)), self._marks())
 
     @property
-    def _footprint(self) -> int:
-        return self._cells[0] * sum(mark.size for mark in jax.tree.leaves(self._marks()))
+    def numbers_per_path(self) -> int:
+        return sum(marks.size for marks in jax.tree.leaves(self.draw_type()))
 
-    def _ranks(self) -> np.ndarray:
+    def sobol_ranks(self) -> np.ndarray:
         """The coordinates are the count, then each jump's time, size and source."""
-        each = np.array([0.5, 0.25, 0.3 if self._cells[1] > 1 else np.inf])
+        each = np.array([0.5, 0.25, 0.3 if self.cells[1] > 1 else np.inf])
         return np.append(0.0, np.arange(RANKED_JUMPS)[:, None] + each)
 
-    def _draw(self, stream: Stream, tilt: Tilt) -> Draw:
-        means, (rows, columns) = lax.stop_gradient(self._tilted_means(tilt)), self._cells
-        count = poisson_quantile(means.sum(), stream.levels(np.array(0)), stream)
-        order, sources = np.arange(JUMPS_A_PASS), np.arange(columns, dtype=np.int32)[:, None]
+    def draw(self, stream: Stream, tilt: Tilt) -> Draw:
+        means, (rows, columns) = lax.stop_gradient(self._tilted_means(tilt)), self.cells
+        count = poisson_quantile(means.sum(axis=(0, 1)), stream.levels(np.array(0)), stream)
+        order, sources = np.arange(JUMPS_A_PASS, dtype=np.int32), np.arange(columns, dtype=np.int32)[:, None]
         fold = functools.partial(vmap_last, self.fold, n_paths=stream.n_paths, on_cpu=stream.on_cpu)
-        shares = lax.stop_gradient(self._shares() if len(means) == 1 else means.sum(axis=1) / means.sum())
-        calendar = _Calendar(jnp.asarray(self.times), step_lengths(self.times), shares, jnp.cumsum(shares))
-        source_ends = (jnp.cumsum(means, axis=1) / means.sum(axis=1, keepdims=True))[:, :-1]
-        laws = self._law(), self._size_tilt(tilt)
+        by_row, is_by_date = means.sum(axis=1), len(means) > 1
+        shares = by_row / by_row.sum(axis=0) if is_by_date else lax.stop_gradient(self.time_shares())[:, None]
+        calendar = _Calendar(
+            jnp.asarray(self.times), step_lengths(self.times), *map(stream.per_path, _with_ends(shares))
+        )
+        source_ends = stream.per_path((jnp.cumsum(means, axis=1) / by_row[:, None])[:, :-1]) if columns > 1 else None
+        law, size_tilt = self._law(), self._size_tilt(stream, tilt)
+        scores_dates = self._is_differentiated and rows > 1 and not is_by_date
 
-        def absorb(state: Any, jump: tuple[jax.Array, ...]) -> tuple[Any, Any]:
+        def absorb(state: _State, jump: tuple[jax.Array, ...]) -> tuple[_State, object]:
             time, remaining, source, size = jump
             sizes = jnp.where(source == sources, size, 0.0)
             state, marks = fold(state, time, remaining, sizes)
             return state, (marks, sizes)
 
-        def one_pass(index: jax.Array, carried: tuple[Any, ...]) -> tuple[Any, Any]:
+        def one_pass(index: jax.Array, carried: tuple[jax.Array, _State]) -> tuple[tuple[jax.Array, _State], Draw]:
             ahead, state = carried
             levels = stream.levels(1 + np.arange(3)[:, None] + 3 * order, index * 3 * JUMPS_A_PASS).unstack()
             to_come = count - (index * JUMPS_A_PASS + order)[:, None]
@@ -85,35 +96,51 @@ class JumpSequence(Jumping):
             aheads = lax.stop_gradient(ahead) + jnp.stack([sum(gaps[: k + 1]) for k in order])
             row, time, remaining = calendar.place(-jnp.expm1(aheads))
             source = stored(jnp.where(to_come > 0, _pick_source(levels[2].below, row, source_ends), -1))
-            law, size_tilt = jax.tree.map(lambda x: _of_source(x, source), laws)
-            jumps = time, remaining, source, stored(law.quantile(*levels[1], size_tilt))
+            own = functools.partial(_look_up, rows=jnp.maximum(source, 0))
+            jumps = time, remaining, source, stored(law.map_fields(own).quantile(*levels[1], own(size_tilt)))
             state, (marks, sizes) = lax.scan(absorb, state, jumps)
             row = stored(jnp.where(to_come > 0, row, -1.0))
-            statistics = Tilt(
-                intensity=_by_row(source[:, None] == sources, row, len(means)), jump_size=_by_row(sizes, row, 1)
-            )
+            statistics = {
+                "intensity": _by_row(source[:, None] == sources, row, len(means)),
+                "jump_size": _by_row(sizes, row, 1),
+            }
             return (aheads[-1], state), Draw(
-                jax.tree.map(lambda mark: _by_row(mark, row, rows), marks), statistics, None
+                value=jax.tree.map(lambda mark: _by_row(mark, row, rows), marks),
+                statistics={kind: statistics[kind] for kind in tilt},
+                log_weight=self._dates_score(_by_row(jnp.ones_like(row)[:, None], row, rows)) if scores_dates else 0.0,
             )
 
         start = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None] + jnp.zeros(stream.n_paths), (0.0, self.start))
-        return sum_of_steps(one_pass, -(-stream.most(count) // JUMPS_A_PASS), start)._replace(log_weight=0.0)
+        draw = sum_of_steps(one_pass, (stream.largest(count) + JUMPS_A_PASS - 1) // JUMPS_A_PASS, start)
+        return draw if scores_dates else draw._replace(log_weight=0.0)
 
 
-def _pick_source(level: jax.Array, row: jax.Array, ends: jax.Array) -> jax.Array:
-    """The number of the source that each jump came from."""
-    return _count_passed(level, ends[0, :, None, None] if len(ends) == 1 else jnp.moveaxis(ends[row], -1, 0))
+def _with_ends(shares: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return shares, jnp.cumsum(shares, axis=0)
+
+
+def _look_up(table: jax.Array, rows: jax.Array) -> jax.Array:
+    """Each jump's row of a table that has one column, or one for each path."""
+    if len(table) == 1:
+        return table[0]
+    if table.shape[1] == 1:
+        return table[:, 0][rows]
+    if len(table) > _MOST_UNROLLED:
+        return jnp.take_along_axis(table, rows, axis=0)
+    return functools.reduce(lambda found, k: jnp.where(rows == k, table[k], found), range(1, len(table)), table[0])
+
+
+def _pick_source(level: jax.Array, row: jax.Array, ends: jax.Array | None) -> jax.Array:
+    """The number of the source that each jump came from. `ends` has the axes (rows, sources - 1, paths)."""
+    if ends is None:
+        return jnp.zeros(level.shape, jnp.int32)
+    return _count_passed(level, ends[0, :, None] if len(ends) == 1 else jax.vmap(_look_up, (1, None))(ends, row))
 
 
 def _count_passed(levels: jax.Array, ends: jax.Array) -> jax.Array:
     if len(ends) <= _MOST_UNROLLED:
         return sum(((levels >= end).astype(jnp.int32) for end in jnp.unstack(ends)), jnp.zeros(levels.shape, jnp.int32))
     return total((levels >= ends).astype(float), (0,)).astype(jnp.int32)
-
-
-def _of_source(column: jax.Array, source: jax.Array) -> jax.Array:
-    """Each jump's entry of a column with a row for each source."""
-    return column[0] if len(column) == 1 else column[:, 0][jnp.maximum(source, 0)]
 
 
 def _by_row(amounts: jax.Array, row: jax.Array, n_rows: int) -> jax.Array:

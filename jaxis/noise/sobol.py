@@ -1,22 +1,23 @@
 """Sobol points, held with their bits reversed, and their scrambling."""
 
 import functools
+import importlib.util
 import operator
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import lax
 
 SOBOL_DIMENSIONS = 128
 _MOST_TABLED = 2**11  # points of each dimension
 _WORD = np.uint32
+_Words = TypeVar("_Words", jax.Array, np.ndarray)
 
 
-def _reverse_bits(x: Any) -> Any:
+def reverse_bits(x: _Words) -> _Words:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = ((x >> shift) & _WORD(mask)) | ((x & _WORD(mask)) << shift)
     return (x >> 16) | (x << 16)
@@ -26,7 +27,9 @@ def _reverse_bits(x: Any) -> Any:
 def _direction_numbers() -> np.ndarray:
     """Joe and Kuo's direction numbers as SciPy ships them: (dimensions, 32)."""
     # Read from SciPy's file, because importing `scipy.stats` takes a second.
-    with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as table:
+    scipy = importlib.util.find_spec("scipy")
+    assert scipy is not None and scipy.origin is not None
+    with np.load(Path(scipy.origin).parent / "stats" / "_sobol_direction_numbers.npz") as table:
         polynomials, starts = (table[name][:SOBOL_DIMENSIONS].tolist() for name in ("poly", "vinit"))
     rows = [[1] * 32]
     for polynomial, start in zip(polynomials[1:], starts[1:], strict=True):
@@ -36,7 +39,7 @@ def _direction_numbers() -> np.ndarray:
             taps = (row[-k] << k for k in range(1, degree + 1) if polynomial >> (degree - k) & 1)
             row.append(functools.reduce(operator.xor, taps, row[-degree]))
         rows.append(row)
-    return _reverse_bits(np.array(rows, _WORD) << np.arange(31, -1, -1, dtype=_WORD))
+    return reverse_bits(np.array(rows, _WORD) << np.arange(31, -1, -1, dtype=_WORD))
 
 
 @functools.cache
@@ -47,14 +50,14 @@ def _first_points(count: int) -> np.ndarray:
     return table
 
 
-def points(dimensions: Any, chunk: jax.Array, n_paths: int) -> jax.Array:
-    """From `chunk * n_paths` on. `n_paths` is a power of two, so a run is the first run, shifted by one XOR."""
+def points(dimensions: np.ndarray | jax.Array, first_point: jax.Array, n_paths: int) -> jax.Array:
+    """From `first_point` on. `n_paths` is a power of two that divides it, so one XOR shifts the first points there."""
     run = min(n_paths, _MOST_TABLED)
     directions, first = (
         table[dimensions] if isinstance(dimensions, np.ndarray | np.integer) else jnp.asarray(table)[dimensions]
         for table in (_direction_numbers(), _first_points(run))
     )
-    starts = chunk.astype(_WORD) * _WORD(n_paths) + np.arange(0, n_paths, run, dtype=_WORD)
+    starts = first_point + np.arange(0, n_paths, run, dtype=_WORD)
     is_set = (starts[:, None] >> np.arange(32, dtype=_WORD)) & 1 == 1
     shifts = lax.reduce_xor(jnp.where(is_set, directions[..., None, :], _WORD(0)), (directions.ndim,))
     return (shifts[..., None] ^ first[..., None, :]).reshape(*np.shape(dimensions), n_paths)
@@ -68,7 +71,7 @@ def scramble(point: jax.Array, first_key: jax.Array, second_key: jax.Array) -> j
     """
     x = ((point ^ (point * _WORD(0x3D20ADEA))) + first_key) * (second_key | 1)
     x = x ^ (x * _WORD(0x05526C56))
-    return _reverse_bits(x ^ (x * _WORD(0x53A22864)))
+    return reverse_bits(x ^ (x * _WORD(0x53A22864)))
 
 
 def sobol_dimensions(ranks: list[np.ndarray]) -> list[np.ndarray]:

@@ -1,98 +1,127 @@
-"""What a source of noise gives the engine."""
+"""What a source of noise must provide."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core.record import Record
+from jaxis.core.tree import Tree
 from jaxis.noise.stream import Stream
 from jaxis.numerics.special import ratio
 
-MOST_FREE_COLUMNS = 256  # a longer vector is held as one column, so that a basis can span it with a few shapes
+MOST_FREE_COLUMNS = 256  # a longer vector is held as one column, so that a few shapes can span it
 
+Tilt = dict[str, jax.Array]
+"""For each kind in `TILT_KINDS` that applies, an array of shape (rows, columns, ...).
 
-class Tilt(NamedTuple):
-    """One array for each way to tilt a source, or None.
-
-    It holds the tilt itself, the statistics of a draw (with the paths last), or the slopes of the
-    log weight in those statistics. `intensity` has a row for each date, or one row for all.
-    """
-
-    drift: Any = None
-    intensity: Any = None
-    jump_size: Any = None
+It holds a tilt, the statistics of a draw, or the slopes of the log weight in those statistics. A tilt has a
+row for each of its source's rows, or fewer that `Source.spread` spreads over them.
+"""
+TILT_KINDS = ("drift", "intensity", "jump_size", "uniform")
 
 
 class Draw(NamedTuple):
-    """A chunk of draws. `log_weight` is any part of the likelihood ratio that no tilt accounts for."""
+    """A block of draws, the paths last. `log_weight` is any part of the likelihood ratio that no tilt accounts for."""
 
-    value: Any
+    value: jax.Array
     statistics: Tilt
-    log_weight: Any = 0.0
+    log_weight: jax.Array | float = 0.0
+
+
+class Geometry(NamedTuple):
+    """What the search for a tilt needs to know of each of its entries."""
+
+    neutral: jax.Array  # tilts nothing
+    gain: jax.Array  # how far a unit moves the statistic: in standard deviations, or in jumps on average
+    low: jax.Array
+    high: jax.Array
+
+
+class Family(Tree, abc.ABC):
+    """The laws that tilting a source can give. It knows no dates, so all options share what is compiled for it."""
+
+    @abc.abstractmethod
+    def geometry(self) -> dict[str, Geometry]:
+        """For each kind of tilt, in the tilt's shape."""
+
+    @abc.abstractmethod
+    def log_weight_terms(self, tilt: Tilt) -> tuple[jax.Array, Tilt]:
+        """The log likelihood ratio of a draw is `offset + sum(slopes * statistics)`. Return both."""
 
 
 class Source(Record, abc.ABC):
     """Independent randomness on a grid of cells, a row a date, that can be drawn under a tilt."""
 
-    _tilt_kinds: ClassVar[tuple[str, ...]] = ()  # the fields of `Tilt` that apply
+    tilt_kinds: ClassVar[tuple[str, ...]] = ()
 
     @property
     @abc.abstractmethod
-    def _cells(self) -> tuple[int, int]: ...
+    def cells(self) -> tuple[int, int]:
+        """Rows and columns."""
+
+    @abc.abstractmethod
+    def family(self, rows: dict[str, int]) -> Family:
+        """Of the tilts with this many rows for each kind."""
+
+    @abc.abstractmethod
+    def draw(self, stream: Stream, tilt: Tilt) -> Draw:
+        """The tilt's last axis has an entry for each equal share of the paths. Each kind gets a statistic."""
+
+    @abc.abstractmethod
+    def sobol_ranks(self) -> np.ndarray:
+        """For each leading coordinate, how late it should come among the Sobol dimensions."""
+
+    @abc.abstractmethod
+    def untilted(self) -> Tilt:
+        """The tilt of each cell that changes nothing."""
+
+    def spread(self, kind: str, rows: int) -> jax.Array | None:
+        """How a tilt with fewer rows reaches the cells, as (cell rows, tilt rows, columns). None if it has all."""
+        return None
+
+    def draw_type(self) -> jax.ShapeDtypeStruct:
+        """Of one path's draw. By default the source has a `shape`."""
+        return jax.ShapeDtypeStruct(self.__dict__["shape"], jnp.result_type(float))
+
+    def for_derivatives(self) -> Self:
+        """The same law, drawn so that autodiff of the weighted draw is unbiased in every field."""
+        return self
+
+    def for_discontinuous(self, moving: Self) -> Self:
+        """The same law, drawn so that no draw moves with a field at which `moving` has True."""
+        return self
+
+    def undefined_leaves(self) -> Self:
+        """True at each field whose derivative cannot be estimated at these values."""
+        return jax.tree.map(lambda _: False, self)
 
     @property
     def dates(self) -> jax.Array | None:
         return getattr(self, "times", None)
 
     @property
-    def _footprint(self) -> int:
-        """Roughly how many numbers a path needs at once."""
-        return self._cells[0] * self._cells[1]
+    def numbers_per_path(self) -> int:
+        """Roughly how many a path needs at once."""
+        return self.cells[0] * self.cells[1]
 
-    @abc.abstractmethod
-    def _ranks(self) -> np.ndarray:
-        """For each leading coordinate, how late it should come among the Sobol dimensions."""
-
-    @abc.abstractmethod
-    def _draw(self, stream: Stream, tilt: Tilt) -> Draw: ...
-
-    def _draw_type(self) -> jax.ShapeDtypeStruct:
-        """Of one path's draw. By default the source has a `shape`."""
-        return jax.ShapeDtypeStruct(self.__dict__["shape"], jnp.result_type(float))
-
-    def _neutral(self) -> Tilt:
-        """The tilt that changes nothing, a row a date. A field is None if it does not apply."""
-        return Tilt()
-
-    def _log_weight_terms(self, tilt: Tilt) -> tuple[Any, Tilt]:
-        """The log likelihood ratio is `offset + sum(slopes * statistics)`. Return both."""
-        return 0.0, Tilt()
-
-    def _size_tilt_range(self) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The lowest and highest `jump_size` tilt, and the one that moves a jump by one deviation."""
-        raise NotImplementedError
-
-    def _for_derivatives(self) -> Self:
-        """The same law, drawn so that autodiff of the weighted draw is unbiased in every field."""
-        return self
-
-    def _horizon(self) -> jax.Array:
+    def horizon(self) -> jax.Array:
         """The last date, or 1 if there is no time to measure by."""
         return jnp.ones(()) if self.dates is None else jnp.where(self.dates[-1] > 0, self.dates[-1], 1.0)
 
-    def _shares(self) -> jax.Array:
+    def time_shares(self) -> jax.Array:
         """Each row's share of the horizon."""
-        even = jnp.full(self._cells[0], 1 / self._cells[0])
-        if self.dates is None:
+        even = jnp.full(self.cells[0], 1 / self.cells[0], float)
+        if self.dates is None or self.cells[0] == 1:
             return even
         return jnp.where(self.dates[-1] > 0, ratio(step_lengths(self.dates), self.dates[-1]), even)
 
 
+@jax.jit
 def step_lengths(times: jax.Array) -> jax.Array:
-    return jnp.diff(times, prepend=0.0)
+    return times - jnp.pad(times[:-1], (1, 0))
 
 
 def free_cells(size: int) -> tuple[int, int]:

@@ -1,13 +1,12 @@
-"""Uniforms for a chunk of paths, pseudo-random or Sobol, addressed by coordinate.
+"""Uniforms for a block of paths, addressed by path and coordinate.
 
-A stage's `jax.random` key gives each replicate four seed words. Every uniform is then a hash of
-those words, its coordinate and its path. So it does not depend on the device that computes it,
-and an unbounded loop over jumps can ask for as many as it needs. `jax.random.bits` takes six times
-as long on a CPU, which would be more than the rest of a path.
+A stage's `jax.random` key gives each replicate four seed words. Every uniform is a function of those
+words, its source, its coordinate and its path. So it does not depend on the device or the block that
+computes it, and a loop over jumps can ask for as many as it needs.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +14,16 @@ import numpy as np
 from jax import lax
 
 from jaxis.noise import sobol
+from jaxis.runtime.fusion import stored
+from jaxis.runtime.machine import BLOCK_AXIS, LONGEST_BLOCK
 
+SAMPLERS = ("random", "sobol", "jax")
 N_SEED_WORDS = 4
+PATHS_PER_TILT = 32  # consecutive paths that always share a tilt
+
+_Words = TypeVar("_Words", jax.Array, np.ndarray)
 _WORD = np.uint32
+_HIGH_BITS, _LOW_BITS, _SCRAMBLING = range(3)  # what a stream's keys are for
 
 
 class Levels(NamedTuple):
@@ -30,85 +36,105 @@ class Levels(NamedTuple):
         return [Levels(*pair) for pair in zip(*map(jnp.unstack, self), strict=True)]
 
 
-def _mix(x: jax.Array) -> jax.Array:
+def _mix(x: _Words) -> _Words:
     """A bijection of 32-bit words with low avalanche bias; constants from Wellons's hash prospector."""
-    x = (x ^ (x >> 16)) * _WORD(0x21F0AAAD)
-    x = (x ^ (x >> 15)) * _WORD(0x735A2D97)
-    return x ^ (x >> 15)
+    x = (x ^ (x >> _WORD(16))) * _WORD(0x21F0AAAD)
+    x = (x ^ (x >> _WORD(15))) * _WORD(0x735A2D97)
+    return x ^ (x >> _WORD(15))
 
 
-@jax.jit
-def _hash(counter: Any, first_key: jax.Array, second_key: jax.Array) -> jax.Array:
+def keyed_hash(counter: _Words, first_key: _Words, second_key: _Words) -> _Words:
+    """A pseudo-random word for each counter. On a CPU, `jax.random.bits` takes six times as long."""
     return _mix(_mix(counter + first_key) ^ second_key)
 
 
-@jax.jit
-def _coordinate_key(seed: jax.Array, tag: jax.Array, index: jax.Array, chunk: jax.Array) -> jax.Array:
-    start = _hash(index, _hash(tag, seed[0], seed[1]), seed[2])
-    return _hash(chunk, start, seed[3])[..., None]
+_hash = jax.jit(keyed_hash)  # traced once for each shape
 
 
 @dataclasses.dataclass(frozen=True)
 class Stream:
-    """The uniforms of one source in one chunk. The paths are the last axis of all that it returns."""
+    """The uniforms of one source on one block of paths. The paths are the last axis of all that it returns."""
 
     seed: jax.Array
-    chunk: jax.Array  # its number within the replicate
+    first_path: jax.Array  # its number within the replicate, a multiple of `n_paths`
     n_paths: int
-    source: int
-    dimensions: np.ndarray | None  # the Sobol dimension of each leading coordinate, or -1; None if random
+    source: int = 0
+    sampler: str = "random"
+    dimensions: np.ndarray | None = None  # the Sobol dimension of each leading coordinate, or -1
+    uses_sobol: jax.Array | bool = True  # False for the pilot, which shares the estimate's program
     on_cpu: bool = True
-    axis_name: str | None = None  # of the `vmap` over chunks
+    is_grouped: bool = False  # whether several blocks run side by side, under `vmap`
 
-    @property
-    def is_sobol(self) -> bool:
-        return self.dimensions is not None
+    def per_path(self, values: jax.Array) -> jax.Array:
+        """From an entry for each tilt on the last axis, an array that broadcasts against the paths."""
+        n_tilts = values.shape[-1]
+        return values if n_tilts == 1 else stored(jnp.repeat(values, self.n_paths // n_tilts, axis=-1))
 
-    def most(self, counts: jax.Array) -> jax.Array:
-        """The largest count in all the chunks that run together, so that they share one loop."""
-        most = counts.max().astype(jnp.int32)
-        return lax.pmax(most, self.axis_name) if self.axis_name else most
+    def largest(self, counts: jax.Array) -> jax.Array:
+        """The largest count in all the blocks that run together, so that they share one loop."""
+        largest = counts.max().astype(jnp.int32)
+        return lax.pmax(largest, BLOCK_AXIS) if self.is_grouped else largest
 
     def levels(self, coordinates: np.ndarray, shift: jax.Array | None = None) -> Levels:
         """Uniforms of shape `coordinates.shape + (n_paths,)`. A loop passes its progress as `shift`."""
-        index: Any = coordinates.astype(_WORD)
+        index: np.ndarray | jax.Array = np.asarray(coordinates, _WORD)
         if shift is not None:
             index = index + shift.astype(_WORD)
-        words = self._words(index)
-        signed = lax.bitcast_convert_type(words, jnp.int32)
-        tail = (signed ^ (signed >> 31)).astype(float)
-        if tail.dtype == jnp.float64:
-            tail = tail + ((self._random_words(index, salt=2) >> 12).astype(float) + 0.5) * 2.0**-20
-        else:
-            tail = tail + 0.5
-        tail, is_upper = tail * 2.0**-32, signed < 0
-        return Levels(jnp.where(is_upper, 1 - tail, tail), jnp.where(is_upper, tail, 1 - tail))
+        is_double = jnp.result_type(float) == jnp.float64
+        return _as_levels(self.words(index), self._random_words(index, _LOW_BITS) if is_double else None)
 
-    def _keys(self, index: Any, chunk: Any, salt: int) -> tuple[jax.Array, jax.Array]:
-        tags = 8 * self.source + salt + np.arange(2, dtype=_WORD)
-        return _coordinate_key(self.seed, tags[0], index, chunk), _coordinate_key(self.seed, tags[1], index, chunk)
-
-    def _random_words(self, index: Any, salt: int = 0) -> jax.Array:
-        paths = jnp.arange(self.n_paths, dtype=_WORD)
-        return _hash(paths, *self._keys(index, self.chunk.astype(_WORD), salt))
-
-    def _words(self, index: Any) -> jax.Array:
-        if self.dimensions is None or not np.any(self.dimensions >= 0):
-            return self._random_words(index)
+    def words(self, index: np.ndarray | jax.Array) -> jax.Array:
+        """32 random bits for each of these coordinates on each path."""
+        random = self._random_words(index, _HIGH_BITS)
+        if self.dimensions is None:
+            return random
         table = np.append(self.dimensions, -1)
-
-        def padded(dimensions: Any) -> jax.Array:
-            points = self._sobol_words(index, dimensions)
-            return jnp.where(dimensions[..., None] >= 0, points, self._random_words(index))
-
         if isinstance(index, np.ndarray):
-            known = table[np.minimum(index, len(table) - 1)]
-            if np.all(known >= 0):
-                return self._sobol_words(index, known)
-            return padded(known) if np.any(known >= 0) else self._random_words(index)
-        traced = jnp.asarray(table)[jnp.minimum(index, len(table) - 1)]
-        return lax.cond(jnp.any(traced >= 0), lambda: padded(traced), lambda: self._random_words(index))
+            dimensions = table[np.minimum(index, len(table) - 1)]
+            if np.all(dimensions < 0):
+                return random
+        else:
+            dimensions = jnp.asarray(table)[jnp.minimum(index, len(table) - 1)]
+        points = sobol.points(dimensions, self.first_path, self.n_paths)
+        scrambled = sobol.scramble(points, *self._keys(index, _SCRAMBLING, segment=_WORD(0)))
+        return jnp.where((dimensions[..., None] >= 0) & self.uses_sobol, scrambled, random)
 
-    def _sobol_words(self, index: Any, dimensions: Any) -> jax.Array:
-        points = sobol.points(dimensions, self.chunk, self.n_paths)
-        return sobol.scramble(points, *self._keys(index, _WORD(0), salt=4))
+    def _keys(self, index: np.ndarray | jax.Array, purpose: int, segment: jax.Array | _WORD) -> tuple[jax.Array, ...]:
+        return _coordinate_keys(self.seed, _WORD(4 * self.source + purpose), segment, index)
+
+    def _random_words(self, index: np.ndarray | jax.Array, purpose: int) -> jax.Array:
+        if self.sampler == "jax":
+            return self._words_from_jax(index, purpose)
+        # The hash is a bijection, so under one pair of keys no word would ever repeat.
+        keys = self._keys(index, purpose, segment=self.first_path // _WORD(LONGEST_BLOCK))
+        return _hash(self.first_path + lax.iota(_WORD, self.n_paths), *keys)
+
+    def _words_from_jax(self, index: np.ndarray | jax.Array, purpose: int) -> jax.Array:
+        key = jax.random.fold_in(
+            jax.random.wrap_key_data(self.seed[:2], impl="threefry2x32"), 4 * self.source + purpose
+        )
+        groups = self.first_path // PATHS_PER_TILT + lax.iota(_WORD, -(-self.n_paths // PATHS_PER_TILT))
+
+        def draw(coordinate: jax.Array, group: jax.Array) -> jax.Array:
+            return jax.random.bits(
+                jax.random.fold_in(jax.random.fold_in(key, coordinate), group), (PATHS_PER_TILT,), _WORD
+            )
+
+        words = jax.vmap(jax.vmap(draw, (None, 0)), (0, None))(jnp.ravel(index), groups)
+        return words.reshape(*index.shape, -1)[..., : self.n_paths]
+
+
+@jax.jit
+def _coordinate_keys(seed: jax.Array, tag: jax.Array, segment: jax.Array, index: jax.Array) -> tuple[jax.Array, ...]:
+    """Two keys for each coordinate, with a last axis for the paths."""
+    words = jnp.unstack(_hash(seed, tag, segment))
+    return _hash(index, *words[:2])[..., None], _hash(index, *words[2:])[..., None]
+
+
+@jax.jit
+def _as_levels(words: jax.Array, low_words: jax.Array | None) -> Levels:
+    """The first bit picks the half, and the others measure from the nearer end."""
+    signed = lax.bitcast_convert_type(words, jnp.int32)
+    fraction = 0.5 if low_words is None else ((low_words >> 12).astype(float) + 0.5) * 2.0**-20
+    tail, is_upper = ((signed ^ (signed >> 31)).astype(float) + fraction) * 2.0**-32, signed < 0
+    return Levels(lax.select(is_upper, 1 - tail, tail), lax.select(is_upper, tail, 1 - tail))

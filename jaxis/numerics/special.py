@@ -5,9 +5,9 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtri
 
 from jaxis.runtime.fusion import unfused
+from jaxis.runtime.host import is_on_host, xp
 
 # A least-squares rational fit of z / (2u - 1) in w = -log(4u(1 - u)), good to 1.2e-7 out to 6.3 sigma.
 # `lax.erf_inv` takes longer, and its argument cannot tell tails below 6e-8 apart.
@@ -32,7 +32,7 @@ def horner(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
 def normal_quantile(below: jax.Array, above: jax.Array) -> jax.Array:
     """The standard normal that has probability `below` under it and `above` over it."""
     if below.dtype == jnp.float64:
-        return jnp.sign(above - below) * ndtri(jnp.minimum(below, above))
+        return jnp.sign(above - below) * jax.scipy.special.ndtri(jnp.minimum(below, above))
     depth = -jnp.log(4 * below * above)
     return (below - above) * horner(_NUMERATOR, depth) / horner(_DENOMINATOR, depth)
 
@@ -73,15 +73,16 @@ def at_least(x: jax.Array, floor: float) -> jax.Array:
     return jnp.maximum(fixed, floor) + (x - fixed)
 
 
-@jax.jit
 def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     """The quotient, or 0 where the denominator is 0."""
     is_zero = denominator == 0
-    return jnp.where(is_zero, 0.0, numerator / jnp.where(is_zero, 1.0, denominator))
+    return xp.where(is_zero, 0.0, numerator / xp.where(is_zero, 1.0, denominator))
 
 
 def quotient(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
     """Division whose gradient never squares the denominator, which may be as large as 1e25."""
+    if is_on_host():
+        return numerator / denominator
     size = lax.stop_gradient(denominator)
     return unfused(numerator / size) / unfused(denominator / size)  # or XLA would multiply the sizes out
 

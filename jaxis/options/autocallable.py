@@ -50,6 +50,7 @@ class Autocallable(Scheduled):
     strike: Number = number(POSITIVE, 1.0)
     initial_levels: Number = number(POSITIVE, None, ndim=1)
 
+    _per_fixing: ClassVar[tuple[str, ...]] = ("coupon", "autocall_barrier", "coupon_barrier")
     discontinuous_in: ClassVar[tuple[str, ...]] = (
         "autocall_barrier",
         "coupon_barrier",
@@ -61,7 +62,7 @@ class Autocallable(Scheduled):
         super()._check_structure()
         self._set("memory", as_flag("memory", self.memory))
         check_choice("knock_in_on", self.knock_in_on, ("last", "all"))
-        for name in ("coupon", "autocall_barrier", "coupon_barrier"):
+        for name in self._per_fixing:
             if (value := getattr(self, name)) is not None and value.shape not in ((), (self.n_fixings,)):
                 raise ValueError(
                     f"`{name}` must be one number or one for each of {self.n_fixings} dates, got {len(value)}."
@@ -69,14 +70,14 @@ class Autocallable(Scheduled):
 
     def for_assets(self, n_assets: int) -> Self:
         check_per_asset("initial_levels", self.initial_levels, n_assets)
-        return self
+        return super().for_assets(n_assets)
 
     @property
     def reads_spot(self) -> bool:
         return self.initial_levels is None
 
     def payment_dates(self) -> jax.Array:
-        return jnp.append(self.dates(), self.maturity)
+        return jnp.append(self.dates(), super().payment_dates())
 
     def payoff(self, path: jax.Array) -> jax.Array:
         worst = (path[1:] / (path[0] if self.initial_levels is None else self.initial_levels)).min(axis=1)
@@ -92,8 +93,8 @@ class Autocallable(Scheduled):
 
         dates = (
             jnp.broadcast_to(self.coupon, worst.shape),
-            worst >= coupon_barrier,
-            worst >= self.autocall_barrier,
+            (worst >= coupon_barrier) & self.is_fixing(),
+            (worst >= self.autocall_barrier) & self.is_fixing(),
         )
         (alive, _), flows = lax.scan(observe, (jnp.ones(()), jnp.zeros(())), dates)
         is_knocked_in = (worst[-1] if self.knock_in_on == "last" else worst.min()) < self.knock_in_barrier

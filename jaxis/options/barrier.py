@@ -6,9 +6,10 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxis.core.checks import NON_NEGATIVE, Domain, Number, check_choice, check_per_asset, show
-from jaxis.core.record import Condition, number
+from jaxis.core.record import Condition, number, subtree
 from jaxis.core.tree import static
 from jaxis.numerics.special import normal_between, normal_tail, positive_part, quotient
 from jaxis.options.conditional import (
@@ -51,6 +52,7 @@ class Barrier(Struck, Scheduled, Conditional):
     knock: str = static("out")
     weights: Number = number(default=None, ndim=1)
     rebate: Number = number(default=0.0)
+    _is_out: Number = subtree(init=False, repr=False)
 
     discontinuous_in: ClassVar[tuple[str, ...]] = ("lower", "upper")
 
@@ -78,7 +80,11 @@ class Barrier(Struck, Scheduled, Conditional):
             raise ValueError(f"A barrier on the {n_assets} assets of `spot` needs `weights`, one for each.")
         for name in _PER_ASSET:
             check_per_asset(name, getattr(self, name), n_assets)
-        return self
+        return super().for_assets(n_assets)._replace(knock=None, _is_out=np.asarray(self._knocks_out))
+
+    @property
+    def _knocks_out(self) -> Number:
+        return self.knock == "out" if self._is_out is None else self._is_out
 
     @property
     def _needs_final_price(self) -> bool:
@@ -86,7 +92,7 @@ class Barrier(Struck, Scheduled, Conditional):
 
     @property
     def has_kinks(self) -> bool:
-        return self.n_fixings > 1
+        return self.n_dates - self._ends_early > 1
 
     @property
     def _weights(self) -> Number:
@@ -96,19 +102,22 @@ class Barrier(Struck, Scheduled, Conditional):
         """Each barrier, with the sign of `price - level` that is safe."""
         return [(side, level) for side, level in ((1.0, self.lower), (-1.0, self.upper)) if level is not None]
 
+    def _least(self, cells: jax.Array) -> jax.Array:
+        """Over the fixings and the assets."""
+        return jnp.where(self.is_fixing()[:, None], cells, jnp.inf).min()
+
     def payoff(self, path: jax.Array) -> jax.Array:
-        watched = self._fixings(path)
         # On a CPU, a minimum of floats is many times faster than `all` of flags.
-        margin = jnp.stack([(side * (watched - level)).min() for side, level in self._levels()]).min()
+        margin = jnp.stack([self._least(side * (path[1:] - level)) for side, level in self._levels()]).min()
         vanilla = positive_part(self.sign * (jnp.sum(self._weights * path[-1]) - self.strike))
-        return jnp.where((margin > 0) == (self.knock == "out"), vanilla, self.rebate)
+        return jnp.where((margin > 0) == self._knocks_out, vanilla, self.rebate)
 
     def terms(self, fan: Fan) -> Terms:
         return final_terms(fan, self._weights, self.strike, self.sign)
 
     def _untouched(self, fan: Fan) -> tuple[jax.Array, jax.Array]:
         """The interval of `z` in which no barrier is reached."""
-        returns, loading = fan.returns[: self.n_fixings], fan.loading[: self.n_fixings]
+        returns, loading = fan.returns, fan.loading
         far = farthest(returns)
         low, high = jnp.asarray(-far), jnp.asarray(far)
         for side, level in self._levels():
@@ -118,23 +127,22 @@ class Barrier(Struck, Scheduled, Conditional):
             )
             # Safe means `side * loading * z > side * (distance - returns)`.
             edges, is_floor = crossing(side * (distance - returns), side * loading), side * loading >= 0
-            low = jnp.maximum(low, jnp.where(is_floor, edges, -far).max())
-            high = jnp.minimum(high, jnp.where(is_floor, far, edges).min())
+            low = jnp.maximum(low, -self._least(jnp.where(is_floor, -edges, far)))
+            high = jnp.minimum(high, self._least(jnp.where(is_floor, far, edges)))
         low = jnp.minimum(low, far)
         return low, jnp.maximum(low, high)
 
     def conditional_mean(self, fan: Fan) -> Average:
         terms, (low, high) = self.terms(fan), self._untouched(fan)
         root = terms.root(fan.is_second_order)
-        if self.knock == "out":
-            parts = [terms.between(jnp.maximum(root, low), high)]
-            rebated = normal_tail(-low) + normal_tail(high)
-        else:
-            parts = [terms.between(root, low), terms.between(jnp.maximum(root, high))]
-            rebated = normal_between(low, high)
-        shrink = jnp.exp(-parts[0].log_scale)
+        # A knock-out pays within the untouched interval, and a knock-in below it and above it.
+        is_out = self._knocks_out
+        first = terms.between(jnp.where(is_out, jnp.maximum(root, low), root), jnp.where(is_out, high, low))
+        above = terms.between(jnp.maximum(root, high))
+        rebated = jnp.where(is_out, normal_tail(-low) + normal_tail(high), normal_between(low, high))
+        shrink = jnp.exp(-first.log_scale)
         rebate, step = self.rebate * rebated * shrink, (jnp.abs(self.strike) + jnp.abs(self.rebate)) * shrink
-        value = sum(part.value for part in parts) + rebate
+        value = first.value + jnp.where(is_out, 0.0, above.value) + rebate
         edges = edge_magnitude(step, low, fan.loading) + edge_magnitude(step, high, fan.loading)
-        magnitude = sum(part.magnitude for part in parts) + jnp.minimum(edges, 100 * jnp.abs(value))
-        return Average(value, magnitude, parts[0].log_scale)
+        magnitude = first.magnitude + jnp.where(is_out, 0.0, above.magnitude) + jnp.minimum(edges, 100 * jnp.abs(value))
+        return Average(value, magnitude, first.log_scale)

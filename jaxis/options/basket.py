@@ -26,7 +26,7 @@ class Basket(Struck, Conditional):
 
     def for_assets(self, n_assets: int) -> Self:
         check_per_asset("weights", self.weights, n_assets)
-        return self
+        return super().for_assets(n_assets)
 
     def payoff(self, path: jax.Array) -> jax.Array:
         return positive_part(self.sign * (jnp.sum(self.weights * path[-1]) - self.strike))

@@ -39,7 +39,7 @@ class Cliquet(Scheduled):
     global_floor: Number = number(default=None)
     global_cap: Number = number(default=None)
 
-    _is_single_asset: ClassVar[bool] = True
+    is_single_asset: ClassVar[bool] = True
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()
@@ -52,4 +52,6 @@ class Cliquet(Scheduled):
 
     def payoff(self, path: jax.Array) -> jax.Array:
         returns = jnp.clip(quotient(path[1:, 0], path[:-1, 0]) - 1, self.local_floor, self.local_cap)
-        return self.notional * jnp.clip(returns.sum(), self.global_floor, self.global_cap)
+        return self.notional * jnp.clip(
+            jnp.where(self.is_fixing(), returns, 0.0).sum(), self.global_floor, self.global_cap
+        )

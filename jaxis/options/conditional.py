@@ -1,12 +1,13 @@
 """Payoffs averaged in closed form over one standard normal `z` that moves all log prices together."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxis.core.checks import Number
 from jaxis.numerics.special import normal_between, normal_tail, positive_part, quotient, ratio
 from jaxis.options.option import Option
 
@@ -28,7 +29,7 @@ class Average(NamedTuple):
 
     value: jax.Array
     magnitude: jax.Array
-    log_scale: Any = 0.0
+    log_scale: jax.Array
 
 
 def farthest(x: jax.Array) -> float:
@@ -125,7 +126,7 @@ class Terms(NamedTuple):
     def between(self, low: jax.Array, high: jax.Array | None = None) -> Average:
         """The mean of the sum times the indicator of `low < z < high`."""
 
-        def probability(shift: Any) -> jax.Array:
+        def probability(shift: jax.Array | float) -> jax.Array:
             if high is None:
                 return normal_tail(low - shift)
             return normal_between(low - shift, jnp.maximum(low, high) - shift)
@@ -143,7 +144,8 @@ class Conditional(Option):
     """An option whose payoff is, or is gated by, the positive part of a sum of exponentials."""
 
     @abc.abstractmethod
-    def terms(self, fan: Fan) -> Terms: ...
+    def terms(self, fan: Fan) -> Terms:
+        """That sum, along the fan."""
 
     def exposure(self, spot: jax.Array) -> jax.Array:
         """The payoff's slope in each log price, near the spot. It picks the direction of `z`."""
@@ -165,6 +167,6 @@ class Conditional(Option):
         return terms.between(terms.root(fan.is_second_order))
 
 
-def final_terms(fan: Fan, weights: Any, strike: jax.Array, sign: float) -> Terms:
+def final_terms(fan: Fan, weights: Number, strike: jax.Array, sign: Number) -> Terms:
     """A call or put on a weighted sum of the last prices."""
     return Terms(sign * weights * fan.spot, fan.returns[-1], fan.loading[-1], -sign * jnp.asarray(strike))

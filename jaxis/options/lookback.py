@@ -25,7 +25,7 @@ class Lookback(Struck, Scheduled):
 
     strike: Number = number(NON_NEGATIVE, nullable=True)
 
-    _is_single_asset: ClassVar[bool] = True
+    is_single_asset: ClassVar[bool] = True
 
     @property
     def reads_spot(self) -> bool:
@@ -44,7 +44,7 @@ class Lookback(Struck, Scheduled):
         return self._replace(strike=strike), jnp.where(is_in_the_money, row, spot)
 
     def payoff(self, path: jax.Array) -> jax.Array:
-        watched = self.sign * path[: self.n_fixings + 1, 0]
+        watched = self.sign * jnp.where(jnp.append(True, self.is_fixing()), path[:, 0], path[0, 0])
         if self.strike is None:
             return positive_part(self.sign * path[-1, 0] - watched.min())
         return positive_part(watched.max() - self.sign * self.strike)

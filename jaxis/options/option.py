@@ -4,25 +4,32 @@ import abc
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
+import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxis.core.checks import NON_NEGATIVE, Domain, Number, as_count, check_choice, show
+from jaxis.core.checks import NON_NEGATIVE, Domain, Number, as_count, as_leaves, check_choice, show
 from jaxis.core.limits import MAX_DATES
-from jaxis.core.record import Condition, Record, number
+from jaxis.core.record import Condition, Record, number, subtree
 from jaxis.core.tree import is_traced, static
 
 _DATE = Domain("after 0 and finite (today's price is the spot; past ones are `past_fixings`)", low=0.0, open_low=True)
 _SAME_DATE = 1e-6  # relative
+_BUCKETS = (1, 4, 12, 32, 64, 128)  # counts of dates; longer schedules round up to a multiple of the last
 
 
 class Option(Record, abc.ABC):
-    """The base of all options. A path has shape (dates + 1, assets), and its row 0 is the spot."""
+    """The base of all options. A path has shape (dates + 1, assets), and its row 0 is the spot.
+
+    An option must provide `payoff`. Every other member has a default.
+    """
 
     maturity: Number = number(NON_NEGATIVE)
+    _elapsed: Number = subtree(init=False, repr=False)  # see `moved`
 
-    _is_single_asset: ClassVar[bool] = False
-    discontinuous_in: ClassVar[tuple[str, ...]] = ()  # the payoff jumps as one of these moves
+    is_single_asset: ClassVar[bool] = False
+    discontinuous_in: ClassVar[tuple[str, ...]] = ()  # the payoff jumps as one of these fields moves
 
     @abc.abstractmethod
     def payoff(self, path: jax.Array) -> jax.Array:
@@ -38,35 +45,51 @@ class Option(Record, abc.ABC):
         return False
 
     @property
+    def numbers_in_user_code(self) -> int:
+        """That a user's code in the payoff makes."""
+        return 0
+
+    @property
     def n_dates(self) -> int:
         return 1
 
     def dates(self) -> jax.Array:
         """When the model must give prices."""
-        return jnp.reshape(self.maturity, 1)
+        return self._from_now(jnp.reshape(self.maturity, 1))
 
     def payment_dates(self) -> jax.Array:
-        return jnp.asarray(self.maturity)
+        return self._from_now(jnp.asarray(self.maturity))
+
+    def _from_now(self, dates: jax.Array) -> jax.Array:
+        return dates if self._elapsed is None else dates - self._elapsed
 
     def present_value(self, path: jax.Array, rate: jax.Array) -> jax.Array:
+        chex.assert_shape(path, (self.n_dates + 1, None))
         return jnp.sum(jnp.exp(-rate * self.payment_dates()) * self.payoff(path))
 
     def for_assets(self, n_assets: int) -> Self:
-        """Check that the option suits this many assets, and settle what depends on them."""
-        if self._is_single_asset and n_assets > 1:
+        """Check that the option suits this many assets, and give it as it is priced.
+
+        Its fields are then in the working type, and choices such as call or put are numbers, which never recompile.
+        """
+        if self.is_single_asset and n_assets > 1:
             raise ValueError(
                 f"`option` is on one asset ({type(self).__name__}), but the model's `spot` has {n_assets}. "
                 "Use `Basket`, `BestOf`, `WorstOf` or `Payoff`."
             )
+        return as_leaves(self)
+
+    def padded(self) -> Self:
+        """With the last date repeated up to the size of its bucket, so that other counts of dates share its program."""
         return self
 
     def on_one_side(self, spot: jax.Array, row: jax.Array) -> tuple[Self, jax.Array]:
         """An option and a row 0 with the slopes of this one near `spot`, but no kink in the spot alone."""
         return self, row
 
-    def _stretched(self, factor: jax.Array) -> Self:
-        """With every date multiplied by `factor`."""
-        return self._replace(maturity=self.maturity * factor)
+    def moved(self, stretch: jax.Array, elapsed: jax.Array) -> Self:
+        """With every date multiplied by `stretch`, and then nearer by `elapsed`."""
+        return self._replace(maturity=self.maturity * stretch, _elapsed=elapsed)
 
 
 class Struck(Option):
@@ -74,14 +97,19 @@ class Struck(Option):
 
     strike: Number = number(NON_NEGATIVE)
     kind: str = static("call")
+    _sign: Number = subtree(init=False, repr=False)
 
     def _check_structure(self) -> None:
         super()._check_structure()
         check_choice("kind", self.kind, ("call", "put"))
 
     @property
-    def sign(self) -> float:
-        return 1.0 if self.kind == "call" else -1.0
+    def sign(self) -> Number:
+        """1 for a call, and -1 for a put."""
+        return (1.0 if self.kind == "call" else -1.0) if self._sign is None else self._sign
+
+    def for_assets(self, n_assets: int) -> Self:
+        return super().for_assets(n_assets)._replace(kind=None, _sign=as_leaves(self.sign))
 
 
 class Scheduled(Option):
@@ -90,6 +118,9 @@ class Scheduled(Option):
     n_steps: Any = static(None)
     times: Number = number(_DATE, None, ndim=1)
     _ends_early: bool = static(False, init=False, repr=False)
+    _n_fixings: Number = subtree(init=False, repr=False)  # once padded, when the dates after these are no fixings
+
+    _per_fixing: ClassVar[tuple[str, ...]] = ()  # fields that may hold a number for each fixing
 
     def _check_structure(self) -> None:
         super()._check_structure()
@@ -104,17 +135,20 @@ class Scheduled(Option):
         self._set("times", self.times.reshape(-1))
         if len(self.times) > MAX_DATES:
             raise ValueError(f"`times` may hold at most {MAX_DATES:,} dates, got {len(self.times):,}.")
+        if not is_traced(self.times) and np.any(np.diff(self.times) == 0):
+            raise ValueError(f"`times` must increase, but holds one date twice: {show(self.times)}.")
         if self._needs_final_price:
             self._set("_ends_early", is_traced((self.times, self.maturity)) or not self._ends_at_maturity())
 
-    def _ends_at_maturity(self) -> Any:
+    def _ends_at_maturity(self) -> Number:
         return self.times[-1] >= self.maturity * (1 - _SAME_DATE)
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()
         if self.times is None:
             return
-        yield Condition(self.times[1:] > self.times[:-1], lambda: f"`times` must increase, got {show(self.times)}.")
+        # Dates that differ may round to one in float32. Each is still a fixing.
+        yield Condition(self.times[1:] >= self.times[:-1], lambda: f"`times` must increase, got {show(self.times)}.")
         yield Condition(
             self.times[-1] <= self.maturity * (1 + _SAME_DATE),
             lambda: f"`times` must end by `maturity`, {show(self.maturity)}, got {show(self.times)}.",
@@ -134,21 +168,45 @@ class Scheduled(Option):
         return False
 
     @property
-    def n_fixings(self) -> int:
-        return self.n_steps or len(self.times)
+    def n_dates(self) -> int:
+        return (self.n_steps or len(self.times)) + self._ends_early
 
     @property
-    def n_dates(self) -> int:
-        return self.n_fixings + self._ends_early
+    def n_fixings(self) -> Number:
+        return self.n_dates - self._ends_early if self._n_fixings is None else self._n_fixings
+
+    def is_fixing(self) -> jax.Array:
+        """For each date. The fixings come first."""
+        return jnp.arange(self.n_dates, dtype=float) < self.n_fixings
 
     def dates(self) -> jax.Array:
-        if self.times is None:
-            return self.maturity * (jnp.arange(1, self.n_steps + 1) / self.n_steps)
-        times = jnp.asarray(self.times)
-        return jnp.append(times, jnp.maximum(self.maturity, times[-1])) if self._ends_early else times
+        if self.times is not None:
+            return self._from_now(jnp.asarray(self._times_to_the_end()))
+        steps = jnp.arange(1, self.n_steps + 1, dtype=float)
+        return self._from_now(self.maturity * jnp.where(steps < self.n_fixings, steps / self.n_fixings, 1.0))
 
-    def _fixings(self, path: jax.Array) -> jax.Array:
-        return path[1 : self.n_fixings + 1]
+    def _times_to_the_end(self) -> Number:
+        if not self._ends_early:
+            return self.times
+        arrays = jnp if is_traced((self.times, self.maturity)) else np
+        return arrays.append(self.times, arrays.maximum(self.maturity, self.times[-1]))
 
-    def _stretched(self, factor: jax.Array) -> Self:
-        return super()._stretched(factor)._replace(times=None if self.times is None else self.times * factor)
+    def padded(self) -> Self:
+        count = self.n_dates
+        size = next((size for size in _BUCKETS if size >= count), -(-count // _BUCKETS[-1]) * _BUCKETS[-1])
+        vectors = {name: getattr(self, name) for name in self._per_fixing if np.ndim(getattr(self, name))}
+        if self.times is not None:
+            vectors["times"] = self._times_to_the_end()
+        return self._replace(
+            n_steps=self.n_steps and size,
+            _ends_early=False,
+            _n_fixings=as_leaves(float(self.n_fixings)),
+            **{name: _with_last_repeated(vector, size) for name, vector in vectors.items()},
+        )
+
+    def moved(self, stretch: jax.Array, elapsed: jax.Array) -> Self:
+        return super().moved(stretch, elapsed)._replace(times=None if self.times is None else self.times * stretch)
+
+
+def _with_last_repeated(vector: Number, size: int) -> Number:
+    return (jnp if is_traced(vector) else np).pad(vector, (0, size - len(vector)), mode="edge")

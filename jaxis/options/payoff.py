@@ -6,11 +6,12 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxis.core.checks import as_flag, as_leaves, as_number, check_type
-from jaxis.core.closure import Closure
+from jaxis.core.checks import as_flag, check_type
 from jaxis.core.record import subtree
 from jaxis.core.tree import static
+from jaxis.core.user_data import UserData, as_user_data
 from jaxis.options.option import Scheduled
+from jaxis.runtime.closure import Closure
 
 
 class Payoff(Scheduled):
@@ -21,7 +22,7 @@ class Payoff(Scheduled):
             (dates + 1, assets), and its row 0 is the spot. It returns one amount, paid at maturity.
         maturity: in years.
         n_steps, times: the dates, as in `Asian`. With neither, maturity is the only date.
-        params: a pytree of numbers. New values do not recompile, and `vmap` can run over them.
+        params: any pytree, such as numbers or a network. New values do not recompile, and `vmap` can run over them.
         continuous: a promise that `fn` is continuous in the path and in its parameters. It gives
             less noisy Greeks, and derivatives in `params` and in what `fn` closes over.
         cash_flows: `fn` returns one amount for each date, paid on that date.
@@ -37,14 +38,14 @@ class Payoff(Scheduled):
     params: Any = subtree()
     continuous: bool = static(False)
     cash_flows: bool = static(False)
-    _closure: Any = subtree(init=False, repr=False)
+    closure: Closure = subtree(init=False, repr=False)
 
     def _check_structure(self) -> None:
         if self.n_steps is None and self.times is None:
             self._set("n_steps", 1)
         super()._check_structure()
         check_type("fn", self.fn, Callable, "a function of a path")
-        self._set("params", jax.tree.map(lambda leaf: as_number("params", leaf), self.params))
+        self._set("params", as_user_data("params", self.params))
         for name in ("continuous", "cash_flows"):
             self._set(name, as_flag(name, getattr(self, name)))
 
@@ -54,25 +55,40 @@ class Payoff(Scheduled):
 
     @property
     def discontinuous_in(self) -> tuple[str, ...]:  # type: ignore[override]
-        return () if self.continuous else ("params", "_closure")
+        return () if self.continuous else ("params", "closure")
 
     @property
     def reads_spot(self) -> bool:
         return True
 
-    def _arguments(self, path: Any) -> tuple[Any, ...]:
-        return (path,) if self.params is None else (path, self.params)
+    @property
+    def numbers_in_user_code(self) -> int:
+        return self.closure.numbers_made(n_shared=len(self.params))
 
     def for_assets(self, n_assets: int) -> Self:
+        """`fn` is traced now. Of `params`, only the arrays are left, by name."""
         path = jax.ShapeDtypeStruct((self.n_dates + 1, n_assets), jnp.result_type(float))
-        shape, what = (), "one amount (or, with `cash_flows=True`, one for each date)"
+
+        def trace(params: UserData) -> Closure:
+            def call(arrays: dict[str, jax.Array], path: jax.Array) -> object:
+                return self.fn(path) if self.params is None else self.fn(path, params.rebuilt(arrays))
+
+            return Closure.of("fn", call, params.arrays, path)
+
+        params, closure = UserData.with_trace(self.params, trace)
         if self.cash_flows:
-            shape, what = (self.n_dates,), "one amount for each date"  # type: ignore[assignment]
-        arguments = self._replace(params=as_leaves(self.params))._arguments(path)
-        return self._replace(fn=None, _closure=Closure.of("fn", self.fn, arguments, shape, what))
+            closure.check_result("fn", (self.n_dates,), "one amount for each date")
+        else:
+            closure.check_result("fn", (), "one amount (or, with `cash_flows=True`, one for each date)")
+        bare = Scheduled.for_assets(self._replace(fn=None, params=None), n_assets)
+        return bare._replace(params=params.arrays, closure=closure)
+
+    def padded(self) -> Self:
+        """A user's code sees its own dates."""
+        return self
 
     def payment_dates(self) -> jax.Array:
         return self.dates() if self.cash_flows else super().payment_dates()
 
     def payoff(self, path: jax.Array) -> jax.Array:
-        return self._closure(*self._arguments(path))
+        return jnp.asarray(self.closure(self.params, path), float)

@@ -22,7 +22,7 @@ class European(Struck, Conditional):
         kind: `"call"` or `"put"`.
     """
 
-    _is_single_asset: ClassVar[bool] = True
+    is_single_asset: ClassVar[bool] = True
 
     def payoff(self, path: jax.Array) -> jax.Array:
         return positive_part(self.sign * (path[-1, 0] - self.strike))
@@ -43,7 +43,7 @@ class Digital(Struck, Conditional):
     pays: str = static("cash")
     cash: Number = number(default=1.0)
 
-    _is_single_asset: ClassVar[bool] = True
+    is_single_asset: ClassVar[bool] = True
     discontinuous_in: ClassVar[tuple[str, ...]] = ("strike",)
 
     def _check_structure(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from jaxis.core.checks import FINITE, NON_NEGATIVE, as_scalar, check_type
-from jaxis.engine.estimate import Estimate
+from jaxis.estimation.estimate import Estimate
 from jaxis.plot._axes import Axes, as_axes, with_legend
 
 

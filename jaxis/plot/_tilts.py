@@ -1,16 +1,16 @@
 """A proposal's drift and intensity over time."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jaxis.core.checks import check_type, show
-from jaxis.engine.proposal import Proposal, check_fit
 from jaxis.models.model import Model
+from jaxis.noise.joint import JointFamily, Resolution
 from jaxis.options.option import Option
 from jaxis.plot._axes import Axes, as_axes, with_legend
 from jaxis.pricing.integrand import Valuation
+from jaxis.runtime.promotion import standard_promotion
+from jaxis.sampling.proposal import Cells, Proposal, as_tuned
 
 _MOST_IN_A_LEGEND = 6
 
@@ -62,12 +62,12 @@ def _name(noun: str, index: int, count: int) -> str | None:
     return f"{noun} {index}" if count <= _MOST_IN_A_LEGEND else None
 
 
+@standard_promotion()
 @jax.jit
-def _grids(valuation: Valuation, proposal: Proposal) -> list[tuple[Any, jax.Array]]:
-    """For each source that can be tilted: the tilt that changes nothing, and the lengths of its steps."""
-    noise: tuple[Any, ...] = valuation.noise()
-    check_fit(proposal, noise)
-    return [(each._neutral(), each._shares() * each._horizon()) for each in noise if each._tilt_kinds]
+def _grids(valuation: Valuation) -> tuple[Cells, list[jax.Array]]:
+    """The cells of the noise, and the lengths of each source's steps."""
+    noise = valuation.noise()
+    return Cells.of(noise, JointFamily.of(noise, Resolution())), [each.time_shares() * each.horizon() for each in noise]
 
 
 def _rates(kind: str, proposal: Proposal, model: Model, option: Option) -> list[tuple[np.ndarray, ...]]:
@@ -77,8 +77,10 @@ def _rates(kind: str, proposal: Proposal, model: Model, option: Option) -> list[
     rates: list[tuple[np.ndarray, ...]] = []
     if flat.ndim > 1:
         raise ValueError(f"`proposal` holds a batch of shape {flat.shape[:-1]}. Pass one.")
-    for neutral, lengths in jax.device_get(_grids(Valuation.of(model, option), proposal)):
-        if (own := getattr(neutral, kind)) is None:
+    cells, all_lengths = jax.device_get(_grids(Valuation.of(model, option)))
+    as_tuned(proposal).check_fit(cells.signature(0))
+    for untilted, lengths in zip(cells.untilted, all_lengths, strict=True):
+        if (own := untilted.get(kind)) is None:
             continue
         tuned, flat = flat[: own.size].reshape(own.shape), flat[own.size :]
         edges, units = np.append(0, np.cumsum(lengths)), np.sqrt(lengths) if kind == "drift" else lengths

@@ -4,21 +4,22 @@ Autodiff twice gives 0 at a kink. So the outer derivative holds the path still a
 density, except along what conditioning has already made smooth.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 
-from jaxis.models.gaussian import GaussianSteps
+from jaxis.models.gaussian import GaussianModel, GaussianSteps
+from jaxis.options.conditional import Conditional
 from jaxis.pricing.conditioning import split
 from jaxis.pricing.integrand import Valuation
 from jaxis.pricing.likelihood import spot_scores, spot_slope, with_spot
 
 
 def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
-    option, spot, persistence = valuation.contract, valuation.model.spot_vector, steps.persistence()
+    option, spot, persistence = cast(Conditional, valuation.contract), valuation.model.spot_vector, steps.persistence()
     fan, direction, drawn = split(steps, spot, normals, option)
-    discount = jnp.exp(-valuation.model.rate * option.maturity)
+    discount = jnp.exp(-valuation.model.rate * option.payment_dates())
 
     def slopes(spot_shift: jax.Array, path_shift: jax.Array) -> jax.Array:
         def value(shift: jax.Array) -> jax.Array:
@@ -44,12 +45,14 @@ def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) ->
     return first, jax.vmap(column)(jnp.eye(len(spot))) + scores[:, None] * first
 
 
-def _plain(valuation: Valuation, steps: GaussianSteps, normals: jax.Array, coins: Any) -> tuple[jax.Array, jax.Array]:
+def _plain(
+    valuation: Valuation, steps: GaussianSteps, normals: jax.Array, coins: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     option, spot, persistence = valuation.contract, valuation.model.spot_vector, steps.persistence()
-    prices = spot * jnp.exp(steps.log_returns(spot, normals))
+    prices = steps.prices(spot, normals)
     scores = spot_scores(steps, normals)
 
-    def value(row: jax.Array, shift: Any = 0.0) -> jax.Array:
+    def value(row: jax.Array, shift: jax.Array | float = 0.0) -> jax.Array:
         smooth, row = option.on_one_side(spot, row)
         path = with_spot(row * jnp.exp(shift), prices * jnp.exp(persistence * shift))
         return smooth.present_value(path, valuation.model.rate)
@@ -71,10 +74,10 @@ def _plain(valuation: Valuation, steps: GaussianSteps, normals: jax.Array, coins
 
 def gamma(valuation: Valuation, draws: tuple[Any, ...]) -> jax.Array:
     """`spot[i] * spot[j]` times the second derivative in those spots, flat."""
-    model: Any = valuation.model
+    model = cast(GaussianModel, valuation.model)
     (normals, *others), dates = valuation.model_draws(draws), valuation.contract.dates()
     # These formulas need steps that do not depend on the spot. If a user's do, NaN refuses gamma.
-    steps = (model if model.is_standard else model._replace(spot=model.spot * jnp.nan)).checked_steps(dates, *others)
+    steps, _ = (model if model.is_standard else model._replace(spot=model.spot * jnp.nan)).checked_steps(dates, *others)
     if valuation.conditions:
         first, second = _averaged(valuation, steps, normals)
     else:

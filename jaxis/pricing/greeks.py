@@ -7,21 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.checks import Number
+from jaxis.core.checks import Number, as_leaves
 from jaxis.core.display import html_table, text_table, with_error
-from jaxis.core.record import number
 from jaxis.core.tree import Tree, static
-from jaxis.engine import driver
-from jaxis.engine.estimate import Estimate, Measurement, Status, status_names
-from jaxis.engine.problem import Outcome, Sensitivities, SensitivityProblem
-from jaxis.engine.schedule import N_REPLICATES
+from jaxis.engine import calls
+from jaxis.engine.gradient import Sensitivities, WithSensitivities
 from jaxis.engine.settings import Settings
+from jaxis.estimation.estimate import Measurement, Status, status_names, warn_if_unreliable
 from jaxis.models.gaussian import GaussianModel
 from jaxis.models.model import Model
 from jaxis.numerics.special import quotient, ratio
 from jaxis.options.option import Option
 from jaxis.pricing.gamma import gamma
 from jaxis.pricing.integrand import Valuation
+from jaxis.runtime.host import fetch, xp
+from jaxis.sampling.integrand import MovingLeaves, Outcome
+from jaxis.sampling.span import N_REPLICATES
 
 _ROUNDING_OF_A_DERIVATIVE = 4.0  # against that of the price, relative to its size
 
@@ -29,14 +30,15 @@ _ROUNDING_OF_A_DERIVATIVE = 4.0  # against that of the price, relative to its si
 class Greeks(Tree, Mapping[str, Measurement]):
     """What `greeks` returns: a mapping from names to things with `.value` and `.stderr`, and a pytree.
 
-    The names are `"price"`, `"delta"`, `"gamma"`, `"vega"`, `"rho"`, `"theta"`, and each field of the
-    model, such as `"jump_intensity"` or `"systemic.intensity"`. `"price"` is a whole `Estimate`.
+    The names are `"price"`, `"delta"`, `"gamma"`, `"vega"`, `"rho"`, `"theta"`, `"maturity"`, and each
+    field of the model, such as `"jump_intensity"` or `"systemic.intensity"`. `"price"` is a whole `Estimate`.
 
     Attributes:
-        status: that of the price.
-        ok: whether the price's error bar can be trusted.
+        status: that of the price, or `HEAVY_TAILS` if that is ok but a derivative rests on too few paths.
+        ok: whether the error bar of every entry that is not NaN can be trusted.
     """
 
+    status: jax.Array
     _entries: tuple[Measurement, ...]
     _names: tuple[str, ...] = static()
 
@@ -55,12 +57,8 @@ class Greeks(Tree, Mapping[str, Measurement]):
         return len(self._names)
 
     @property
-    def status(self) -> jax.Array:
-        return self["price"].status
-
-    @property
     def ok(self) -> jax.Array:
-        return self["price"].ok
+        return jnp.logical_not(self.status)
 
     def _table(self) -> tuple[list[str], list[tuple[str, str]]]:
         rows = []
@@ -77,84 +75,99 @@ class Greeks(Tree, Mapping[str, Measurement]):
         return html_table(*self._table()) if self["price"].is_printable else None
 
 
-class _GreeksProblem(Valuation, SensitivityProblem):
-    clock: Number = number(default=1.0)  # multiplies every date
+class _GreeksIntegrand(Valuation, WithSensitivities[Greeks]):
+    """A valuation whose dates can move, with gamma among its extras."""
+
+    stretch: Number = None  # 1, and `elapsed` 0: see `Option.moved`
+    elapsed: Number = None
+
+    @classmethod
+    def of(cls, model: Model, option: Option) -> Self:
+        return super().of(model, option)._replace(stretch=as_leaves(1.0), elapsed=as_leaves(0.0))
 
     @property
-    def contract(self) -> Any:
-        return self.option._stretched(self.clock)
+    def contract(self) -> Option:
+        return self.option.moved(self.stretch, self.elapsed)
 
     @property
-    def n_extras(self) -> int:
-        return self.model.n_assets**2 if isinstance(self.model, GaussianModel) else 0
+    def _has_gamma(self) -> bool:
+        return isinstance(self.model, GaussianModel)
+
+    def _model_fields(self) -> dict[str, jax.Array]:
+        leaves = self.model.named_leaves()
+        return {name: leaf for name, leaf in leaves.items() if jnp.issubdtype(leaf.dtype, jnp.floating)}
 
     def moving_leaves(self) -> Self:
-        return jax.tree.map(lambda _: True, self)._replace(option=jax.tree.map(lambda _: False, self.option))
+        still = jax.tree.map(lambda _: False, self)
+        model = still.model.with_leaves(dict.fromkeys(self._model_fields(), True))
+        return still._replace(model=model, stretch=True, elapsed=True)
 
     def for_derivatives(self, moving: Self) -> Self:
-        problem = super().for_derivatives(moving)
-        return problem._replace(nudges_spot=self.option.reads_spot and not problem.conditions and self.n_extras > 0)
+        rewritten = super().for_derivatives(moving)
+        return rewritten._replace(nudges_spot=self.option.reads_spot and not rewritten.conditions and self._has_gamma)
 
     def evaluate(self, *draws: Any) -> Outcome:
         outcome = super().evaluate(*draws)
-        return outcome._replace(extras=gamma(*jax.lax.stop_gradient((self, draws)))) if self.n_extras else outcome
+        if not self._has_gamma:
+            return outcome
+        still = jax.tree.map(
+            lambda leaf: jax.lax.stop_gradient(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
+            (self, draws),
+        )
+        return outcome._replace(extras=gamma(*still))
 
     def report(self, result: Sensitivities) -> Greeks:
-        price: Estimate = result.estimate
-        spot, maturity = self.model.spot, self.option.maturity
+        price, moving = result.estimate, MovingLeaves.of(self.moving_leaves())
+        fields, maturity = fetch((self._model_fields(), self.option.maturity))
+        slopes, errors = moving.put(self, result.gradient), moving.put(self, result.gradient_errors)
+        field_slopes, field_errors = slopes.model.named_leaves(), errors.model.named_leaves()
 
-        def measured(value: jax.Array, error: jax.Array, unit: Any, factor: Any = 1.0) -> Measurement:
+        def measured(value: jax.Array, error: jax.Array, unit: Number, factor: Number = 1.0) -> Measurement:
             """`unit` is how far the input must move to change the price by about its own size."""
-            rounding = result.rounding_error * (ratio(jnp.abs(value), jnp.abs(price.value)) + 1 / unit)
-            error = jnp.hypot(error, _ROUNDING_OF_A_DERIVATIVE * rounding)
-            is_invalid = price.status == int(Status.INVALID_INPUT)
-            value, error = (jnp.where(is_invalid | jnp.isnan(value), jnp.nan, x) for x in (value, error))
+            rounding = result.least_error * (ratio(xp.abs(value), xp.abs(price.value)) + 1 / unit)
+            error = xp.hypot(error, _ROUNDING_OF_A_DERIVATIVE * rounding)
+            is_refused = (price.status == int(Status.INVALID_INPUT)) | xp.isnan(value)
+            value, error = (xp.where(is_refused, np.nan, x) for x in (value, error))
             return Measurement(
-                value=factor * value, stderr=jnp.abs(factor) * error, _degrees_of_freedom=N_REPLICATES - 1
+                value=factor * value, stderr=xp.abs(factor) * error, _degrees_of_freedom=N_REPLICATES - 1
             )
 
-        def in_field(name: str, factor: Any = 1.0) -> Measurement:
-            unit = fields[name] if name == "spot" else jnp.maximum(jnp.abs(fields[name]), 1.0)
-            return measured(slopes[name], errors[name], unit, factor)
+        def in_field(name: str, factor: Number = 1.0) -> Measurement:
+            unit = fields[name] if name == "spot" else xp.maximum(xp.abs(fields[name].astype(float)), 1.0)
+            return measured(field_slopes[name], field_errors[name], unit, factor)
 
         def per_spot_squared(x: jax.Array) -> jax.Array:
-            return quotient((x / spot).T, spot)
+            return quotient((x / fields["spot"]).T, fields["spot"])
 
-        fields, slopes, errors = (_by_name(tree.model) for tree in (self, result.gradient, result.gradient_errors))
-        shape = 2 * spot.shape
+        shape, per_year = 2 * fields["spot"].shape, xp.where(maturity > 0, 1 / maturity, np.nan)
         second = [
-            x.reshape(shape) if self.n_extras else jnp.full(shape, jnp.nan)
+            x.reshape(shape) if self._has_gamma else xp.full(shape, np.nan)
             for x in (result.extras, result.extra_errors)
         ]
-        entries = {
+        entries: dict[str, Measurement] = {
             "price": price,
             "delta": in_field("spot"),
             "gamma": jax.tree.map(per_spot_squared, measured(second[0], second[1], 1.0)),
         }
         if "sigma" in fields or "variance" in fields:
             entries["vega"] = (
-                in_field("sigma") if "sigma" in fields else in_field("variance", 2 * jnp.sqrt(fields["variance"]))
+                in_field("sigma") if "sigma" in fields else in_field("variance", 2 * xp.sqrt(fields["variance"]))
             )
         entries["rho"] = in_field("rate")
-        entries["theta"] = measured(
-            result.gradient.clock, result.gradient_errors.clock, 1.0, jnp.where(maturity > 0, -1 / maturity, jnp.nan)
-        )
+        entries["theta"] = measured(slopes.elapsed * maturity, errors.elapsed * maturity, 1.0, per_year)
+        entries["maturity"] = measured(slopes.stretch, errors.stretch, 1.0, per_year)
         # A user's field may be called rho or theta. The Greek keeps that name.
         entries |= {f"model.{name}" if name in entries else name: in_field(name) for name in fields}
-        return Greeks(_entries=tuple(entries.values()), _names=tuple(entries))
-
-
-def _by_name(model: Model) -> dict[str, jax.Array]:
-    leaves = jax.tree.leaves_with_path(model)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+        return Greeks(status=result.status, _entries=tuple(entries.values()), _names=tuple(entries))
 
 
 def greeks(key: jax.Array, model: Model, option: Option, **settings: Unpack[Settings]) -> Greeks:
     """The price and its derivatives, each with a standard error, from one set of paths.
 
     Each derivative has the shape of its field: with several assets, delta is a vector and gamma a
-    matrix. Theta is minus the derivative in maturity, with the dates scaled along. For a stochastic
-    variance, vega is in the square root of the initial variance. What cannot be estimated is NaN.
+    matrix. Theta is the passing of time, a year's worth, with every date coming nearer. `"maturity"` is the
+    derivative in the maturity with the dates scaled along. For a stochastic variance,
+    vega is in the square root of the initial variance. What cannot be estimated is NaN.
 
     Args:
         key, model, option, **settings: as for `price`. A tolerance applies to the price.
@@ -166,4 +179,6 @@ def greeks(key: jax.Array, model: Model, option: Option, **settings: Unpack[Sett
         >>> f"{result['delta'].value:.4f} {result['gamma'].value:.4f}"
         '0.6368 0.0188'
     """
-    return driver.estimate(key, _GreeksProblem.of(model, option), settings)
+    result = calls.report(key, _GreeksIntegrand.of(model, option), settings)
+    warn_if_unreliable(result.status)
+    return result

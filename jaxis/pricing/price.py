@@ -4,13 +4,13 @@ from typing import Unpack
 
 import jax
 
-from jaxis.engine import driver
-from jaxis.engine.estimate import Estimate
+from jaxis.engine import calls
 from jaxis.engine.settings import Settings
-from jaxis.engine.tuning import Tuning
+from jaxis.estimation.estimate import Estimate, warn_if_unreliable
 from jaxis.models.model import Model
 from jaxis.options.option import Option
 from jaxis.pricing.integrand import Valuation
+from jaxis.tuning.result import Tuning
 
 
 def price(key: jax.Array, model: Model, option: Option, **settings: Unpack[Settings]) -> Estimate:
@@ -28,7 +28,7 @@ def price(key: jax.Array, model: Model, option: Option, **settings: Unpack[Setti
         rel_tol: likewise, as a share of the value. With both, the looser one stops the run.
         mesh: a `jax.sharding.Mesh` to spread both stages over. By default, the default device.
         block_size: paths that a device works on at once, rounded down to a power of two. By
-            default it follows the back end and the size of a path. It changes the draws.
+            default it follows the back end and the size of a path. The draws do not depend on it.
         progress: show a bar with the running estimate.
 
     Example:
@@ -38,7 +38,9 @@ def price(key: jax.Array, model: Model, option: Option, **settings: Unpack[Setti
         >>> f"{estimate.value:.2f}", bool(estimate.ok)
         ('12.76', True)
     """
-    return driver.estimate(key, Valuation.of(model, option), settings)
+    result = calls.estimate(key, Valuation.of(model, option), settings)
+    warn_if_unreliable(result.status)
+    return result
 
 
 def tune(key: jax.Array, model: Model, option: Option, **settings: Unpack[Settings]) -> Tuning:
@@ -46,4 +48,4 @@ def tune(key: jax.Array, model: Model, option: Option, **settings: Unpack[Settin
 
     With the same key and settings, it finds the proposal that `price` would.
     """
-    return driver.tune(key, Valuation.of(model, option), settings)
+    return calls.tune(key, Valuation.of(model, option), settings)

@@ -4,43 +4,63 @@
 handful of assets, not over paths, and a ten-asset barrier takes five times as long. So a function
 of one path is traced, and batched an operation at a time: the few operations whose own rule would
 move the axis have a rule here, and `jax.vmap` does all others.
+
+Those rules only add an axis, which is what `jax.vmap` does to pure operations of `lax` on the usual
+types. A function with anything else in it, such as a callback, a ref or bfloat16, goes to `jax.vmap` whole.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 
 from jaxis.runtime.fusion import stretch, total, unfused
+from jaxis.runtime.jaxprs import equations
 
+_Result = TypeVar("_Result")
 _ELEMENTWISE = frozenset(
     """add add_any sub mul div rem pow max min atan2 and or xor eq ne lt le gt ge select_n clamp""".split()  # noqa: SIM905
 )
+_PURE = frozenset(value.name for value in vars(lax).values() if isinstance(value, Primitive)) | {
+    *("jit", "add_any", "stack", "unstack", "tile", "stop_gradient", "custom_jvp_call", "custom_vjp_call"),
+}
+_USUAL_TYPES = frozenset(map(np.dtype, ("float32", "float64", "int32", "int64", "uint32", "bool")))
 
 
 class _Value(NamedTuple):
-    array: Any
+    array: jax.Array
     batched: bool
 
 
-def vmap_last(fn: Callable[..., Any], *args: Any, n_paths: int, on_cpu: bool = True) -> Any:
+def vmap_last(fn: Callable[..., _Result], *args: object, n_paths: int, on_cpu: bool = True) -> _Result:
     """The same as `jax.vmap(fn, in_axes=-1, out_axes=-1)(*args)`, in a faster layout."""
     one_path = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), args)
     program, result = jax.make_jaxpr(fn, return_shape=True)(*one_path)
+    if not _is_plain(program.jaxpr):
+        return jax.vmap(fn, in_axes=-1, out_axes=-1, axis_size=n_paths)(*args)
     batcher = _Batcher(n_paths, on_cpu)
     outputs = batcher.run(program, [_Value(leaf, True) for leaf in jax.tree.leaves(args)])
     return jax.tree.unflatten(jax.tree.structure(result), [batcher.spread(value) for value in outputs])
 
 
-def _bind(equation: Any, *arrays: Any) -> list[Any]:
+def _is_plain(jaxpr: Jaxpr) -> bool:
+    return not jaxpr.effects and all(
+        equation.primitive.name in _PURE
+        and all(getattr(var.aval, "dtype", None) in _USUAL_TYPES for var in (*equation.invars, *equation.outvars))
+        for equation in equations(jaxpr)
+    )
+
+
+def _bind(equation: JaxprEqn, *arrays: jax.Array) -> list[jax.Array]:
     result = equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(equation.params))
     return list(result) if equation.primitive.multiple_results else [result]
 
 
-def _batched(arrays: Sequence[Any]) -> list[_Value]:
+def _batched(arrays: Sequence[jax.Array]) -> list[_Value]:
     return [_Value(array, True) for array in arrays]
 
 
@@ -50,12 +70,12 @@ class _Batcher:
     def __init__(self, n_paths: int, on_cpu: bool) -> None:
         self.n_paths, self.on_cpu = n_paths, on_cpu
 
-    def run(self, program: Any, inputs: Sequence[_Value]) -> list[_Value]:
+    def run(self, program: ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
         jaxpr = program.jaxpr
         known = {var: _Value(x, False) for var, x in zip(jaxpr.constvars, program.consts, strict=True)}
         known.update(zip(jaxpr.invars, inputs, strict=True))
 
-        def read(var: Any) -> _Value:
+        def read(var: Var | Literal) -> _Value:
             return _Value(var.val, False) if isinstance(var, Literal) else known[var]
 
         for equation in jaxpr.eqns:
@@ -63,7 +83,7 @@ class _Batcher:
             known.update(zip(equation.outvars, outputs, strict=True))
         return [read(var) for var in jaxpr.outvars]
 
-    def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def apply(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         arrays, name = [value.array for value in inputs], equation.primitive.name
         if not any(value.batched for value in inputs):
             return [_Value(array, False) for array in _bind(equation, *arrays)]
@@ -74,7 +94,7 @@ class _Batcher:
         axes = [-1 if value.batched else None for value in inputs]
         return _batched(jax.vmap(lambda xs: _bind(equation, *xs), in_axes=(axes,), out_axes=-1)(arrays))
 
-    def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
+    def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> jax.Array:
         """The value on every path, broadcast to `shape`."""
         rank = jnp.ndim(value.array) - value.batched
         shape = jnp.shape(value.array)[:rank] if shape is None else shape
@@ -84,56 +104,60 @@ class _Batcher:
             return value.array if value.array.shape == wide else stretch(value.array, wide)
         return unfused(lax.broadcast_in_dim(value.array, wide, axes))  # its transpose is a sum
 
-    def _elementwise(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _elementwise(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         shape = equation.outvars[0].aval.shape
         return _batched(_bind(equation, *(self.spread(value, shape) for value in inputs)))
 
-    def _broadcast_in_dim(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _broadcast_in_dim(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
         return _batched([lax.broadcast_in_dim(inputs[0].array, (*shape, self.n_paths), (*axes, len(shape)))])
 
-    def _concatenate(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _concatenate(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         return _batched(_bind(equation, *map(self.spread, inputs)))
 
     _stack = _concatenate
 
-    def _reshape(self, equation: Any, inputs: list[_Value]) -> list[_Value] | None:
+    def _reshape(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
         if equation.params["dimensions"] is not None:
             return None
         return _batched([inputs[0].array.reshape(*equation.params["new_sizes"], self.n_paths)])
 
-    def _squeeze(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _squeeze(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         return _batched(_bind(equation, inputs[0].array))
 
-    def _transpose(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _transpose(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         order = equation.params["permutation"]
         return _batched([lax.transpose(inputs[0].array, (*order, len(order)))])
 
-    def _dynamic_slice(self, equation: Any, inputs: list[_Value]) -> list[_Value] | None:
+    def _dynamic_slice(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
         if any(index.batched for index in inputs[1:]):
             return None
         array, *starts = (value.array for value in inputs)
         sizes = (*equation.params["slice_sizes"], self.n_paths)
         return _batched([lax.dynamic_slice(array, (*starts, jnp.zeros_like(starts[0])), sizes)])
 
-    def _dot_general(self, equation: Any, inputs: list[_Value]) -> list[_Value] | None:
+    def _dot_general(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
         """Rows of each path times one matrix: a stack of wide products."""
         (rows, matrix), axes = inputs, equation.params["dimension_numbers"]
         if matrix.batched or (rows.array.ndim, matrix.array.ndim) != (3, 2) or axes != (((1,), (0,)), ((), ())):
             return None
+        if not rows.array.dtype == matrix.array.dtype == equation.outvars[0].aval.dtype:
+            return None
         stack = lax.broadcast(matrix.array.T, rows.array.shape[:1])
-        product = jnp.matmul(stack, rows.array, precision=equation.params["precision"])
-        return _batched([product.astype(equation.outvars[0].aval.dtype)])
+        precision = equation.params["precision"]
+        return _batched(
+            [jnp.matmul(stack, rows.array, precision=precision[::-1] if type(precision) is tuple else precision)]
+        )
 
-    def _reduce_sum(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _reduce_sum(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         return _batched([total(inputs[0].array, equation.params["axes"])])
 
-    def _reduce_max(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _reduce_max(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         return _batched([unfused(*_bind(equation, unfused(inputs[0].array)))])
 
     _reduce_min = _reduce_max
 
-    def _cumsum(self, equation: Any, inputs: list[_Value]) -> list[_Value] | None:
+    def _cumsum(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
         """A CPU adds a row at a time several times faster than by XLA's windowed sum."""
         array = inputs[0].array
         if not self.on_cpu or equation.params["axis"] != 0 or len(array) <= 1:
@@ -141,13 +165,13 @@ class _Batcher:
         start, reverse = jnp.zeros_like(array[0]), equation.params["reverse"]
         return _batched([lax.scan(lambda x, row: (x + row,) * 2, start, array, reverse=reverse)[1]])
 
-    def _jit(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _jit(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         return self.run(equation.params["jaxpr"], inputs)
 
-    def _scan(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _scan(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         body = equation.params["jaxpr"]
 
-        def count_unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        def count_unsliced(outer: Sequence[Var | Literal], inner: Sequence[Var | Literal]) -> int:
             # By rank, because JAX versions name these counts differently.
             return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
@@ -155,7 +179,7 @@ class _Batcher:
         n_carried = count_unsliced(equation.outvars, body.jaxpr.outvars)
         constants, sequences = inputs[: n_whole - n_carried], inputs[n_whole:]
 
-        def step(carried: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+        def step(carried: list[jax.Array], rows: list[jax.Array]) -> tuple[list[jax.Array], list[jax.Array]]:
             current = [_Value(row, value.batched) for row, value in zip(rows, sequences, strict=True)]
             outputs = list(map(self.spread, self.run(body, [*constants, *_batched(carried), *current])))
             return outputs[:n_carried], outputs[n_carried:]
@@ -165,15 +189,15 @@ class _Batcher:
         carried, stacked = lax.scan(step, start, [value.array for value in sequences], **options)
         return _batched([*carried, *stacked])
 
-    def _while(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+    def _while(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         n_test = equation.params["cond_nconsts"]
         n_constants = n_test + equation.params["body_nconsts"]
 
-        def goes_on(carried: list[Any]) -> Any:
+        def goes_on(carried: list[jax.Array]) -> jax.Array:
             (flag,) = self.run(equation.params["cond_jaxpr"], [*inputs[:n_test], *_batched(carried)])
             return self.spread(flag)
 
-        def step(carried: list[Any]) -> list[Any]:
+        def step(carried: list[jax.Array]) -> list[jax.Array]:
             moved = self.run(equation.params["body_jaxpr"], [*inputs[n_test:n_constants], *_batched(carried)])
             active = goes_on(carried)
             return [

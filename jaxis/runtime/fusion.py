@@ -6,7 +6,6 @@ long as the pieces would take apart.
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,5 +42,7 @@ def stretch(x: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 
 @stretch.defjvp
-def _stretch_slope(shape: tuple[int, ...], primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _stretch_slope(
+    shape: tuple[int, ...], primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     return stretch(primals[0], shape), unfused(jnp.broadcast_to(unfused(tangents[0]), shape))

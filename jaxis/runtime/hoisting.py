@@ -5,18 +5,24 @@ of two scalars as a kernel that runs over all the paths.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
-from jax.extend.core import Var
+from jax.extend.core import Literal, Var
+
+_Result = TypeVar("_Result")
 
 
 def hoist(
-    fn: Callable[..., Any], shared: Any, examples: Sequence[Any], n_paths: int, axes: Sequence[tuple[str, int]] = ()
-) -> jax.tree_util.Partial:
+    fn: Callable[..., _Result],
+    shared: object,
+    examples: Sequence[object],
+    n_paths: int,
+    axes: Sequence[tuple[str, int]] = (),
+) -> tuple[jax.tree_util.Partial, _Result]:
     """`fn(shared, *args)` as a function of `args` alone, with what depends only on `shared` as its leaves.
 
-    Broadcasts over the paths are left in the body, where they cost no memory.
+    With it come the shapes of its result. Broadcasts over the paths are left in the body, where they cost no memory.
     """
     program, shapes = jax.make_jaxpr(fn, axis_env=axes, return_shape=True)(shared, *examples)
     jaxpr, leaves = program.jaxpr, jax.tree.leaves(shared)
@@ -24,8 +30,9 @@ def hoist(
     steady, changing, before, body = dict.fromkeys(given), set(arguments), [], []
     for equation in jaxpr.eqns:
         inputs = _variables(equation.invars)
-        is_wide = any(n_paths in getattr(var.aval, "shape", ()) for var in equation.outvars)
-        if equation.effects or is_wide or not changing.isdisjoint(inputs):
+        is_wide = equation.primitive.name == "broadcast_in_dim" and equation.params["shape"][-1:] == (n_paths,)
+        makes_arrays = all(isinstance(var.aval, jax.core.ShapedArray) for var in equation.outvars)  # and no refs
+        if equation.effects or is_wide or not makes_arrays or not changing.isdisjoint(inputs):
             changing.update(equation.outvars)
             body.append(equation)
             continue
@@ -40,12 +47,12 @@ def hoist(
     prelude = jaxpr.replace(invars=given, eqns=before, outvars=handed)
     rest = jaxpr.replace(invars=handed + arguments, eqns=body)
 
-    def call(values: list[jax.Array], *args: Any) -> Any:
+    def call(values: list[jax.Array], *args: object) -> object:
         outputs = jax.core.eval_jaxpr(rest, program.consts, *values, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    return jax.tree_util.Partial(call, jax.core.eval_jaxpr(prelude, program.consts, *leaves))
+    return jax.tree_util.Partial(call, jax.core.eval_jaxpr(prelude, program.consts, *leaves)), shapes
 
 
-def _variables(atoms: Sequence[Any]) -> list[Var]:
+def _variables(atoms: Sequence[Var | Literal]) -> list[Var]:
     return [atom for atom in atoms if isinstance(atom, Var)]

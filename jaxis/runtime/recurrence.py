@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +10,38 @@ from jax import lax
 
 _N_CHECKPOINTS = 16
 
-_Step = Callable[[list[Any], jax.Array, Any], tuple[Any, Any]]
+_State, _Term = TypeVar("_State"), TypeVar("_Term")
+_Step = Callable[[list[jax.Array], jax.Array, _State], tuple[_State, _Term]]
+_Saved = tuple[list[jax.Array], jax.Array, _State]  # what the steps close over, their count, and the checkpoints
 
 
-def sum_of_steps(step: Callable[[jax.Array, Any], tuple[Any, Any]], count: jax.Array, state: Any) -> Any:
+def sum_of_steps(step: Callable[[jax.Array, _State], tuple[_State, _Term]], count: jax.Array, state: _State) -> _Term:
     """Run `state, term = step(index, state)` for each index below `count`, and sum the terms.
 
     The way back keeps a few states, and steps forward again from the nearest.
     """
     program, shapes = jax.make_jaxpr(step, return_shape=True)(jnp.zeros_like(count), state)
 
-    def explicit(captured: list[Any], index: jax.Array, state: Any) -> tuple[Any, Any]:
+    def explicit(captured: list[jax.Array], index: jax.Array, state: _State) -> tuple[_State, _Term]:
         outputs = jax.core.eval_jaxpr(program.jaxpr, captured, index, *jax.tree.leaves(state))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return _sum(explicit, list(program.consts), count, state, jax.tree.map(jnp.zeros_like, shapes[1]))
 
 
+def repeat(step: Callable[[jax.Array, jax.Array], jax.Array], count: jax.Array, state: jax.Array) -> jax.Array:
+    """The last of `state = step(index, state)`, for each index below a positive `count`."""
+
+    def last_only(index: jax.Array, state: jax.Array) -> tuple[jax.Array, jax.Array]:
+        state = step(index, state)
+        return state, jnp.where(index == count - 1, state, 0.0)
+
+    return sum_of_steps(last_only, count, state)
+
+
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _sum(step: _Step, captured: list[Any], count: jax.Array, state: Any, zero: Any) -> Any:
-    def add(index: jax.Array, carried: tuple[Any, Any]) -> tuple[Any, Any]:
+def _sum(step: _Step, captured: list[jax.Array], count: jax.Array, state: _State, zero: _Term) -> _Term:
+    def add(index: jax.Array, carried: tuple[_State, _Term]) -> tuple[_State, _Term]:
         state, term = step(captured, index, carried[0])
         return state, jax.tree.map(jnp.add, carried[1], term)
 
@@ -40,8 +52,10 @@ def _stride(count: jax.Array) -> jax.Array:
     return 1 + count // _N_CHECKPOINTS
 
 
-def _forward(step: _Step, captured: list[Any], count: jax.Array, state: Any, zero: Any) -> tuple[Any, Any]:
-    def add(index: jax.Array, carried: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+def _forward(
+    step: _Step, captured: list[jax.Array], count: jax.Array, state: _State, zero: _Term
+) -> tuple[_Term, _Saved]:
+    def add(index: jax.Array, carried: tuple[_State, _Term, _State]) -> tuple[_State, _Term, _State]:
         state, sums, kept = carried
         place, offset = jnp.divmod(index, _stride(count))
         place = jnp.where(offset == 0, place, _N_CHECKPOINTS)  # a spare row takes the states in between
@@ -54,11 +68,11 @@ def _forward(step: _Step, captured: list[Any], count: jax.Array, state: Any, zer
     return sums, (captured, count, kept)
 
 
-def _backward(step: _Step, saved: Any, of_sums: Any) -> tuple[Any, ...]:
+def _backward(step: _Step, saved: _Saved, of_sums: object) -> tuple[object, ...]:
     captured, count, kept = saved
     floats = {at: x for at, x in enumerate(captured) if jnp.issubdtype(x.dtype, jnp.floating)}
 
-    def step_back(done: jax.Array, slopes: tuple[Any, Any]) -> tuple[Any, Any]:
+    def step_back(done: jax.Array, slopes: tuple[dict, _State]) -> tuple[dict, _State]:
         index = count - 1 - done
         place, offset = jnp.divmod(index, _stride(count))
         state = jax.tree.map(lambda rows: rows[place], kept)

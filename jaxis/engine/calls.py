@@ -1,0 +1,122 @@
+"""How a call reaches the two stages: from the host, inside a trace, or under a derivative."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jaxis.core.checks import as_leaves
+from jaxis.engine.gradient import WithSensitivities, sensitivities
+from jaxis.engine.job import Job
+from jaxis.engine.settings import prepare
+from jaxis.engine.stages import first_stage_alone, two_stages
+from jaxis.estimation.estimate import Estimate
+from jaxis.runtime import host
+from jaxis.runtime.programs import collector_paused
+from jaxis.runtime.promotion import standard_promotion
+from jaxis.runtime.slopes import times_change, without_slopes
+from jaxis.sampling.integrand import Integrand, MovingLeaves
+from jaxis.tuning.result import Tuning
+
+_Result = TypeVar("_Result")
+
+
+@standard_promotion()
+def estimate(key: jax.Array, integrand: Integrand, settings: Mapping[str, object]) -> Estimate:
+    return _estimate(*prepare(key, integrand, settings))
+
+
+@standard_promotion()
+def tune(key: jax.Array, integrand: Integrand, settings: Mapping[str, object]) -> Tuning:
+    if settings.get("proposal") is not None:
+        raise TypeError("`proposal` skips the first stage, so it cannot be given when that stage alone is run.")
+    refusal = "The first stage has no derivative. Wrap its inputs in `jax.lax.stop_gradient`."
+    return without_slopes(functools.partial(_run, first_stage_alone), refusal)(*prepare(key, integrand, settings))
+
+
+@standard_promotion()
+def report(key: jax.Array, integrand: WithSensitivities[_Result], settings: Mapping[str, object]) -> _Result:
+    refusal = "`greeks` cannot be differentiated again. Use `jax.grad` of `price`."
+    return without_slopes(functools.partial(_run, _report), refusal)(*prepare(key, integrand, settings))
+
+
+def _report(integrand: WithSensitivities[_Result], job: Job) -> _Result:
+    moving = integrand.moving_leaves()
+    return integrand.report(sensitivities(integrand.for_derivatives(moving), job, MovingLeaves.of(moving)))
+
+
+_as_one_program = functools.cache(jax.jit)
+
+
+@standard_promotion()
+def _run(stages: Callable[..., _Result], integrand: Integrand, job: Job, *more: object) -> _Result:
+    """Under a transformation the stages are one program. Outside, Python drives them and skips what is not needed."""
+    if job.machine.is_in_explicit_mesh:
+        return jax.sharding.auto_axes(_as_one_program(_replicated(stages)), out_sharding=jax.P())(integrand, job, *more)
+    if host.needs_tracing(integrand, job, more):
+        with jax.transfer_guard("allow"), collector_paused():
+            return _as_one_program(_replicated(stages))(integrand, job, *more)
+    with host.on_host(), collector_paused():
+        return job.machine.put(as_leaves(stages(integrand, host.fetch(job), *host.fetch(more))))
+
+
+@functools.cache
+def _replicated(stages: Callable[..., _Result]) -> Callable[..., _Result]:
+    @functools.wraps(stages)
+    def on_every_device(integrand: Integrand, job: Job, *more: object) -> _Result:
+        return job.machine.replicate(stages(integrand, job, *more))
+
+    return on_every_device
+
+
+@jax.custom_jvp
+def _estimate(integrand: Integrand, job: Job) -> Estimate:
+    return _run(two_stages, integrand, job)
+
+
+@functools.partial(_estimate.defjvp, symbolic_zeros=True)
+@standard_promotion()
+def _estimate_with_slope(primals: tuple[Integrand, Job], tangents: tuple[Integrand, Job]) -> tuple[Estimate, Estimate]:
+    """The gradient is computed outright, and multiplied by the tangent, so one rule serves forward and reverse mode.
+
+    The value comes from the plain run, so it is the same whether or not it is differentiated.
+    """
+    result, moving = _estimate(*primals), MovingLeaves.of(jax.tree.map(_is_moving, tangents[0]))
+    with jax.transfer_guard("allow"):
+        tangent = jax.tree.map(_zero_tangent, result)
+        if not any(moving.flags):
+            return result, tangent
+        refusal = "Autodiff of a derivative would miss terms. For gamma, use `jaxis.greeks`."
+        slopes = without_slopes(functools.partial(_run, _gradient), refusal)(*primals, moving, result)
+        changes = [change.astype(float) for change in moving.take(tangents[0])]
+        return result, tangent._replace(**_changes(slopes, changes))
+
+
+@jax.jit
+def _changes(slopes: list[jax.Array], changes: list[jax.Array]) -> dict[str, jax.Array]:
+    """Of the value, and of the standard error, whose derivative is refused."""
+    return {
+        "value": sum((times_change(*pair).sum() for pair in zip(slopes, changes, strict=True)), jnp.zeros(())),
+        "stderr": sum((times_change(np.nan, change).sum() for change in changes), jnp.zeros(())),
+    }
+
+
+def _gradient(integrand: Integrand, job: Job, moving: MovingLeaves, result: Estimate) -> list[jax.Array]:
+    if any(jnp.iscomplexobj(leaf) for leaf in moving.take(integrand)):
+        raise NotImplementedError("There is no derivative in a complex number. Pass its two parts apart.")
+    rewritten = integrand.for_derivatives(moving.mask(integrand))
+    if rewritten.is_conditioned == integrand.is_conditioned:  # a tilt suits only the integrand that it was tuned on
+        job = job._replace(proposal=result.proposal)
+    return sensitivities(rewritten, job, moving, result.n_paths).gradient
+
+
+def _is_moving(tangent: jax.Array | SymbolicZero) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _zero_tangent(leaf: jax.Array) -> SymbolicZero:
+    return jax.custom_derivatives.zero_from_primal(leaf, symbolic_zeros=True)

@@ -1,0 +1,182 @@
+"""One block of paths: draw the noise under its tilts, evaluate the integrand, and weigh it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxis.noise.joint import JointFamily, Resolution
+from jaxis.noise.sobol import sobol_dimensions
+from jaxis.noise.source import Draw, Source
+from jaxis.noise.stream import PATHS_PER_TILT, Stream
+from jaxis.runtime import host, recurrence
+from jaxis.runtime.batching import vmap_last
+from jaxis.runtime.fusion import stored
+from jaxis.sampling.integrand import N_CONTROLS, Integrand, MovingLeaves, Outcome
+from jaxis.sampling.mixture import Loop, Mixture
+from jaxis.sampling.moments import Weighted, block_mean, block_sums
+from jaxis.sampling.span import Span
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockSettings:
+    """What a block's program is compiled for."""
+
+    n_paths: int
+    resolution: Resolution
+    sampler: str
+    uses_controls: bool
+    on_cpu: bool
+    is_grouped: bool
+
+
+class Order(NamedTuple):
+    """What all the blocks of one run are asked to draw."""
+
+    mixture: Mixture
+    span: Span
+    coefficients: jax.Array  # of the control variates
+    uses_sobol: jax.Array
+
+
+class Paths(NamedTuple):
+    """What the pilot keeps of each path. The paths are the last axis."""
+
+    value: jax.Array
+    log_scale: jax.Array
+    log_weight: jax.Array  # minus infinity for a path that only fills its block
+    controls: jax.Array
+    statistics: jax.Array
+
+    def packed(self) -> jax.Array:
+        """As one array, which one kernel can store."""
+        return jnp.concatenate([jnp.stack(self[:3]), self.controls, self.statistics])
+
+    @classmethod
+    def unpacked(cls, rows: jax.Array, n_statistics: int) -> "Paths":
+        split = len(rows) - n_statistics
+        return cls(rows[0], rows[1], rows[2], rows[3:split], rows[split:])
+
+
+class Block(NamedTuple):
+    sums: jax.Array  # for the estimate: see `moments.block_sums`
+    paths: jax.Array | None  # for the pilot: packed `Paths`
+
+
+def draw_noise(noise: Sequence[Source], family: JointFamily, tilts: jax.Array, stream: Stream) -> list[Draw]:
+    """`tilts` has shape (entries, equal shares of the paths)."""
+    dimensions: Sequence[np.ndarray | None] = [None] * len(noise)
+    if stream.sampler == "sobol":
+        dimensions = sobol_dimensions([source.sobol_ranks() for source in noise])
+    return [
+        source.draw(
+            dataclasses.replace(stream, source=index, dimensions=dimensions[index]), family.tilt_of(index, tilts)
+        )
+        for index, source in enumerate(noise)
+    ]
+
+
+def control_variates(weight: jax.Array, controls: jax.Array) -> list[jax.Array]:
+    """The weight, whose mean is 1, and the integrand's own controls. Each then has mean 0 under the mixture."""
+    return [weight - 1, *(weight * control for control in controls)]
+
+
+class _Evaluated(NamedTuple):
+    outcome: Outcome
+    paths: Paths
+    weighted: Weighted
+    factor: jax.Array  # from an outcome to its weighted worth
+    is_used: jax.Array
+
+
+def _evaluate(
+    settings: BlockSettings,
+    integrand: Integrand,
+    noise: Sequence[Source],
+    family: JointFamily,
+    order: Order,
+    address: tuple[jax.Array, jax.Array],
+    loop: Loop,
+) -> _Evaluated:
+    (seed, first_path), n_paths, mixture = address, settings.n_paths, order.mixture
+    slots = mixture.slots
+    if len(slots) > 1:
+        starts = first_path + np.arange(0, n_paths, PATHS_PER_TILT, dtype=np.uint32)
+        slots = slots.at[order.span.slot_of(starts)].get(mode="clip")
+    tilts = stored(mixture.tilts.at[slots].get(mode="clip").T)
+    stream = Stream(
+        seed, first_path, n_paths, 0, settings.sampler, None, order.uses_sobol, settings.on_cpu, settings.is_grouped
+    )
+    draws = draw_noise(noise, family, tilts, stream)
+
+    outcome = vmap_last(integrand.evaluate, *(draw.value for draw in draws), n_paths=n_paths, on_cpu=settings.on_cpu)
+    chex.assert_shape(outcome.value, (n_paths,))
+    # A kernel that both computes an array and picks out its first entry, as the moments do, is not vectorised.
+    value = stored(outcome.value)
+
+    statistics = family.join({index: draw.statistics for index, draw in enumerate(draws)}, (n_paths,))
+    log_weight = stored(mixture.log_weights(statistics, loop) + sum(draw.log_weight for draw in draws))
+    factor = jnp.exp(log_weight + outcome.log_scale)
+    payoff = estimator = value * factor
+    controls = jnp.zeros((0, n_paths))
+    if settings.uses_controls:
+        controls = jnp.zeros((N_CONTROLS, n_paths)) if outcome.controls is None else outcome.controls
+        for coefficient, variate in zip(
+            order.coefficients, control_variates(jnp.exp(log_weight), controls), strict=True
+        ):
+            estimator = estimator - jnp.where(coefficient == 0, 0.0, coefficient * variate)
+
+    plain, log_scale = (value, outcome.log_scale) if outcome.unconditioned is None else (outcome.unconditioned, 0.0)
+    magnitude = jnp.maximum(outcome.magnitude * factor, jnp.abs(payoff) * (1 + jnp.abs(log_weight) / 2))
+    crude = jnp.where(jnp.isfinite(plain), plain, 0.0) * jnp.exp(log_weight / 2 + log_scale)
+    is_used = order.span.holds(first_path + lax.iota(np.uint32, n_paths))
+    paths = Paths(value, jnp.asarray(outcome.log_scale), jnp.where(is_used, log_weight, -jnp.inf), controls, statistics)
+    return _Evaluated(outcome, paths, Weighted(estimator, payoff, crude, value, magnitude), factor, is_used)
+
+
+def value_block(
+    settings: BlockSettings,
+    problem: tuple[Integrand, Sequence[Source], JointFamily],
+    order: Order,
+    address: tuple[jax.Array, jax.Array],
+) -> Block:
+    """`address` is the replicate's seed, and the number of the block's first path."""
+    block = _evaluate(settings, *problem, order, address, host.repeat)
+    return Block(block_sums(block.weighted, block.is_used), block.paths.packed())
+
+
+def gradient_block(
+    settings: BlockSettings,
+    moving: MovingLeaves,
+    integrand: Integrand,
+    order: Order,
+    address: tuple[jax.Array, jax.Array],
+) -> Block:
+    """The sums, followed by the means of the extras and of the gradient.
+
+    Each block is differentiated by itself, so memory does not grow with the paths. The tilts are held
+    fixed, since the true value does not depend on them.
+    """
+
+    def scaled_mean(leaves: list[jax.Array]) -> tuple[jax.Array, tuple[_Evaluated, jax.Array]]:
+        moved = moving.put(integrand, leaves)
+        noise = [source.for_derivatives() for source in moved.noise()]
+        family = JointFamily.of(noise, settings.resolution)
+        reweighed = order._replace(mixture=order.mixture.against(family))
+        block = _evaluate(settings, moved, noise, family, reweighed, address, recurrence.repeat)
+        # A tiny payoff times the weight of a jump at zero intensity would underflow on the way back.
+        scale = lax.stop_gradient(jnp.clip(jnp.abs(block.paths.value).max(), 1e-20, 1.0))
+        return block_mean(block.weighted.estimator, block.is_used) / scale, (block, scale)
+
+    gradient, (block, scale) = jax.grad(scaled_mean, has_aux=True)(moving.take(integrand))
+    means = [scale * jnp.ravel(slope).astype(float) for slope in gradient]
+    if block.outcome.extras is not None:
+        means.insert(0, block_mean(stored(block.outcome.extras) * block.factor, block.is_used))
+    is_right = jnp.min(jnp.where(block.outcome.is_differentiable, 1.0, 0.0)) > 0
+    means = [jnp.where(is_right, mean, jnp.nan) for mean in means]
+    return Block(jnp.concatenate([block_sums(block.weighted, block.is_used), *means]), None)

@@ -1,0 +1,120 @@
+"""What the two stages need to know of an expectation."""
+
+import abc
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self, TypeVar
+
+import jax
+from jax.typing import ArrayLike
+
+from jaxis.core.tree import Tree
+from jaxis.noise.source import Source
+from jaxis.runtime.host import xp
+
+N_CONTROLS = 2
+_I = TypeVar("_I", bound="Integrand")
+
+
+class Outcome(NamedTuple):
+    """The integrand on one path. It is worth `value * exp(log_scale)`, which need not fit a float."""
+
+    value: jax.Array
+    log_scale: ArrayLike = 0.0
+    magnitude: ArrayLike = 0.0  # of the terms that cancel in `value`; its rounding error is relative to this
+    controls: jax.Array | None = None  # N_CONTROLS numbers whose mean is 0
+    unconditioned: jax.Array | None = None  # the plain integrand, if `value` has some noise integrated out
+    extras: jax.Array | None = None  # a vector of further quantities to average, on the scale of `value`
+    is_differentiable: ArrayLike = True
+
+
+class Facts(NamedTuple):
+    """What is known of an expectation before any path is drawn."""
+
+    is_valid: ArrayLike
+    is_certain: ArrayLike = False  # the noise has no effect, so one path tells all
+    has_no_exceptions: ArrayLike = False  # if all drawn paths are worth the same, so are all others
+    step_bias: jax.tree_util.Partial | None = None  # see `Model.step_bias`
+    share_behind_slopes: ArrayLike = 1.0  # the least share of the paths on which a derivative rests
+
+
+class Integrand(Tree, abc.ABC):
+    """Noise, and a function of it. The leaves are all that the expectation can be differentiated in."""
+
+    @abc.abstractmethod
+    def noise(self) -> tuple[Source, ...]: ...
+
+    @abc.abstractmethod
+    def evaluate(self, *draws: jax.Array) -> Outcome:
+        """On one path, given one draw of each source."""
+
+    @abc.abstractmethod
+    def facts(self, noise: tuple[Source, ...]) -> Facts:
+        """`noise` is what `noise()` gave."""
+
+    @abc.abstractmethod
+    def for_derivatives(self, moving: Self) -> Self:
+        """The same expectation, written so that autodiff of `evaluate` is unbiased.
+
+        `moving` has True at each leaf whose derivative is wanted. Raise `NotImplementedError` to refuse.
+        """
+
+    def for_tuning(self) -> "Integrand":
+        """Without what only derivatives need, so that their pilot runs in the price's program."""
+        return self
+
+    def undefined_leaves(self) -> Self:
+        """True at each leaf whose derivative cannot be estimated at these values."""
+        return jax.tree.map(lambda _: False, self)
+
+    def conditioned(self, wanted: bool) -> Self:
+        """With part of the noise integrated out if wanted and possible, or with none."""
+        return self
+
+    @property
+    def is_conditioned(self) -> bool:
+        return False
+
+    def padded(self) -> tuple[Self, int]:
+        """In a shape that it shares with others, and the count of idle rows at the end of each source with dates."""
+        return self, 0
+
+    @property
+    def numbers_in_user_code(self) -> int:
+        """Roughly how many a user's code in `evaluate` makes."""
+        return 0
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class MovingLeaves:
+    """Which of an integrand's leaves a gradient is taken in."""
+
+    flags: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, moving: Integrand) -> Self:
+        return cls(tuple(jax.tree.leaves(moving)))
+
+    def mask(self, integrand: _I) -> _I:
+        """The integrand's pytree, with True at these leaves."""
+        return jax.tree.unflatten(jax.tree.structure(integrand), self.flags)
+
+    def take(self, integrand: Integrand) -> list[jax.Array]:
+        return list(itertools.compress(jax.tree.leaves(integrand), self.flags))
+
+    def put(self, integrand: _I, taken: Sequence[jax.Array]) -> _I:
+        new, (leaves, structure) = iter(taken), jax.tree.flatten(integrand)
+        leaves = [next(new) if moves else leaf for leaf, moves in zip(leaves, self.flags, strict=True)]
+        return jax.tree.unflatten(structure, leaves)
+
+    def size(self, integrand: Integrand) -> int:
+        return sum(leaf.size for leaf in self.take(integrand))
+
+    def split(self, integrand: Integrand, flat: jax.Array) -> list[jax.Array]:
+        """A flat gradient, as an array for each of these leaves."""
+        shapes = [leaf.shape for leaf in self.take(integrand)]
+        ends = list(itertools.accumulate(map(math.prod, shapes)))
+        return [piece.reshape(shape) for piece, shape in zip(xp.split(flat, ends[:-1]), shapes, strict=True)]

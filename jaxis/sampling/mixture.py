@@ -1,0 +1,92 @@
+"""The law that paths are drawn from: a few tilts, each with its share of the paths."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.noise.joint import JointFamily
+from jaxis.runtime import host
+from jaxis.runtime.host import xp
+from jaxis.runtime.programs import FOR_NO_PATHS, program
+
+UNTILTED = 0  # the first tilt of every mixture is the model's own law
+_LOG_OF_NOTHING = -1e4
+_MOST_UNROLLED = 8
+
+Loop = Callable[[Callable[[jax.Array, jax.Array], jax.Array], jax.Array, jax.Array], jax.Array]
+
+
+class MixtureSize(NamedTuple):
+    """Every mixture that a program takes is padded to one size, so that the pilot and the estimate share it."""
+
+    n_tilts: int
+    n_slots: int
+
+
+class Mixture(NamedTuple):
+    """The paths are divided into equal, consecutive *slots*, and each slot is drawn under one tilt."""
+
+    tilts: jax.Array  # (tilts, entries)
+    slots: jax.Array  # the row of `tilts` for each slot
+    log_shares: jax.Array  # of the paths that each tilt draws
+    offsets: jax.Array  # under one tilt alone, a path's log weight is `offset + slopes @ statistics`
+    slopes: jax.Array
+
+    @classmethod
+    def of(cls, family: JointFamily, tilts: jax.Array, slots: jax.Array, size: MixtureSize) -> Self:
+        chex.assert_shape(tilts, (None, family.size))
+        log_shares = xp.maximum(xp.log(slot_shares(slots, size.n_tilts)), _LOG_OF_NOTHING)
+        tilts = xp.concatenate([tilts, xp.broadcast_to(tilts[:1], (size.n_tilts - len(tilts), family.size))])
+        slots = xp.concatenate([slots, xp.full(size.n_slots - len(slots), UNTILTED, slots.dtype)])
+        terms = _log_weight_terms(family, tilts) if family.size else (xp.zeros(len(tilts)), tilts)
+        return cls(tilts, slots, log_shares, *terms)
+
+    @classmethod
+    def shapes(cls, family: JointFamily, size: MixtureSize) -> Self:
+        each, table = (np.zeros(shape, jnp.result_type(float)) for shape in (size.n_tilts, (size.n_tilts, family.size)))
+        return cls(table, np.zeros(size.n_slots, np.int32), each, each, table)  # type: ignore[arg-type]
+
+    def against(self, family: JointFamily) -> Self:
+        """The same law, weighed against a model whose parameters have moved."""
+        offsets, slopes = jax.vmap(family.log_weight_terms)(self.tilts)
+        return self._replace(offsets=offsets, slopes=slopes)
+
+    def log_weights(self, statistics: jax.Array, loop: Loop = host.repeat) -> jax.Array:
+        """The log of the model's density over the mixture's, from statistics of shape (entries, paths)."""
+
+        def under_tilt(index: jax.Array) -> jax.Array:
+            return _row(self.offsets, index) + _weighted_sum(_row(self.slopes, index), statistics)
+
+        def add_density(index: jax.Array, log_density: jax.Array) -> jax.Array:
+            return xp.logaddexp(log_density, _row(self.log_shares, index) - under_tilt(index))
+
+        if len(self.slots) == 1:
+            return under_tilt(self.slots[0])
+        # A tilt after the last that draws any path costs nothing.
+        return -loop(add_density, self.slots.max() + 1, xp.full(statistics.shape[1], _LOG_OF_NOTHING, statistics.dtype))
+
+
+def slot_shares(slots: jax.Array, n_tilts: int) -> jax.Array:
+    """The share of the slots that each tilt has."""
+    return xp.mean(slots[:, None] == np.arange(n_tilts), axis=0, dtype=jnp.result_type(float))
+
+
+def _row(table: jax.Array, index: jax.Array) -> jax.Array:
+    return table[index] if host.is_on_host() else jax.lax.dynamic_index_in_dim(table, index, keepdims=False)
+
+
+def _weighted_sum(weights: jax.Array, rows: jax.Array) -> jax.Array:
+    """A few rows fuse into the kernel that reads the sum, where a product of matrices would be a call of its own."""
+    if host.is_on_host() or len(rows) > _MOST_UNROLLED:
+        return host.matmul(weights, rows)
+    products = (weight * row for weight, row in zip(jnp.unstack(weights), jnp.unstack(rows), strict=True))
+    return sum(products, jnp.zeros(rows.shape[1]))
+
+
+@program(FOR_NO_PATHS)
+def _log_weight_terms(family: JointFamily, tilts: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(family.log_weight_terms)(tilts)

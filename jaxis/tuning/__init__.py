@@ -1,0 +1,1 @@
+"""Stage 1: minimise the sample objective `u_n` on a pilot."""

@@ -1,0 +1,69 @@
+"""Sorting a pilot's paying paths into regions, each of which may get a tilt of its own."""
+
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxis.numerics.special import ratio
+from jaxis.runtime import host
+from jaxis.runtime.host import matmul, xp
+from jaxis.runtime.programs import FOR_NO_PATHS, program
+from jaxis.tuning.parameters import ParameterSpace, centred_on
+from jaxis.tuning.pilot import Sample, column_of_largest, log_total_and_size, with_row
+
+USUAL_CLUSTERS = 4
+_APART = 6.0  # the log density ratio, beyond one a parameter, that earns a further cluster
+_SAME_WAY = 0.5  # a cosine
+
+
+class Clusters(NamedTuple):
+    count: jax.Array  # type: ignore[assignment]
+    centres: jax.Array  # parameters, a row a cluster
+    sizes: jax.Array  # the effective number of paying paths in each
+    nearest: jax.Array  # the cluster of each path
+
+    @classmethod
+    def none(cls, sample: Sample, most: int) -> Self:
+        nearest = xp.zeros(len(sample.log_value), np.int32)
+        return cls(xp.zeros((), np.int32), xp.tile(sample.pilot.start, (most, 1)), xp.zeros(most), nearest)
+
+
+@program(FOR_NO_PATHS)
+def _centre(space: ParameterSpace, statistics: jax.Array, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+    """The tilt under which this path is typical, and the terms of its log weight."""
+    centre = xp.clip(centred_on(space, statistics), *bounds)
+    return centre, *space.family.log_weight_terms(space.tilts(centre))
+
+
+def find_clusters(sample: Sample, none: Clusters, bounds: tuple[jax.Array, jax.Array]) -> Clusters:
+    """Centre a tilt on the paying path that the tilts so far cover worst, and repeat. Give each path its nearest."""
+    space, statistics, most = sample.pilot.space, sample.statistics, len(none.centres)
+
+    def add_centre(state: tuple[Clusters, jax.Array, jax.Array]) -> tuple[Clusters, jax.Array, jax.Array]:
+        clusters, covered, _ = state
+        neglect = sample.log_sizes + xp.where(clusters.count == 0, 0.0, covered)
+        centre, offset, slopes = _centre(space, column_of_largest(neglect, statistics), bounds)
+        log_weights = offset + matmul(slopes, statistics)
+        is_new = (clusters.count < USUAL_CLUSTERS) | (
+            column_of_largest(neglect, covered - log_weights) > space.size + _APART
+        )
+        clusters = clusters._replace(
+            count=clusters.count + is_new,
+            centres=with_row(clusters.centres, clusters.count, centre),
+            nearest=xp.where(is_new & (log_weights < covered), clusters.count, clusters.nearest),
+        )
+        return clusters, xp.minimum(covered, log_weights), is_new & (clusters.count < most)
+
+    start = none, xp.full_like(sample.log_value, np.inf), xp.asarray(True)
+    clusters = host.while_loop(lambda state: state[2], add_centre, start)[0]
+    members = xp.where(clusters.nearest == np.arange(most)[:, None], sample.log_sizes, -np.inf)
+    return clusters._replace(sizes=log_total_and_size(members)[1])
+
+
+def count_regions(parameters: jax.Array, matters: jax.Array, space: ParameterSpace) -> jax.Array:
+    """Among the clusters that matter. Those whose tilts point the same way share a region."""
+    moves = (parameters - space.start) / space.scale
+    directions = ratio(moves, xp.linalg.norm(moves, axis=1, keepdims=True))
+    is_repeat = xp.tril(matmul(directions, directions.T) > _SAME_WAY, -1) & matters
+    return xp.sum(matters & ~is_repeat.any(axis=1))

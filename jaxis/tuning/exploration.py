@@ -1,0 +1,75 @@
+"""Tilts that look for paying regions which the pilot has not yet met, or has barely met."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.noise.stream import PATHS_PER_TILT, keyed_hash
+from jaxis.numerics.special import ratio
+from jaxis.runtime.host import matmul, xp
+from jaxis.runtime.programs import FOR_NO_PATHS, program
+from jaxis.sampling.span import TILTS_A_ROUND
+from jaxis.tuning.parameters import ParameterSpace
+from jaxis.tuning.pilot import Sample
+
+_N_ALONG_AXES = 16
+_RADII = (2.0, 8.0)  # in standard deviations; 6 is a probability of 1e-9
+_FARTHEST = 14.0  # along one parameter; float32 holds no rarer probability
+
+
+@program(FOR_NO_PATHS)
+def _bits_from_jax(seed: jax.Array, like: jax.Array) -> jax.Array:
+    return jax.random.bits(jax.random.wrap_key_data(seed[2:], impl="threefry2x32"), like.shape, jnp.uint32)
+
+
+def _uniforms(seed: jax.Array, shape: tuple[int, int], sampler: str) -> jax.Array:
+    """Apart from those of the round's paths, whose keys are hashes of the seed or its other half."""
+    counters = xp.arange(shape[0] * shape[1], dtype=np.uint32).reshape(shape)
+    words = _bits_from_jax(seed, counters) if sampler == "jax" else keyed_hash(counters, seed[:1], seed[1:2])
+    return ((words >> np.uint32(9)) + 0.5) * 2.0**-23
+
+
+def explore(
+    seed: jax.Array, sampler: str, space: ParameterSpace, rounds: jax.Array, dry_rounds: jax.Array, known: jax.Array
+) -> jax.Array:
+    """Random parameters, a row for each tilt of a round. They reach further with each round in which nothing has paid.
+
+    A quarter move one parameter, a quarter move each group as one, and half go any way. Once a region
+    is `known`, any other that matters is about as far. The first rows then try each axis in turn.
+    """
+    size, rows, groups = space.size, np.arange(TILTS_A_ROUND)[:, None], space.group_numbers
+    uniforms = _uniforms(seed, (TILTS_A_ROUND, size + len(space.groups) + 1), sampler)
+    logistic = xp.log(uniforms / (1 - uniforms))  # as good as normal for a direction
+    dense, by_group = logistic[:, :size], logistic[:, size + groups] / np.sqrt(np.bincount(groups)[groups])
+    single = xp.where(xp.abs(dense) == xp.abs(dense).max(axis=1, keepdims=True), dense, 0.0)
+    directions = xp.where(rows % 4 == 0, single, xp.where(rows % 4 == 1, by_group, dense))
+    directions = directions / xp.linalg.norm(directions, axis=1, keepdims=True)
+
+    # An unknown direction among many is met only by moving every parameter far.
+    stretch = xp.where(rows % 4 >= 2, max(size / 2, 1.0) ** xp.minimum(dry_rounds / 6, 0.5), 1.0)
+    radius = _RADII[0] + (_RADII[1] - _RADII[0] + dry_rounds) * uniforms[:, -1:]
+    moves = xp.clip(directions * radius * stretch, -_FARTHEST, _FARTHEST)
+    turn = _N_ALONG_AXES * rounds + rows
+    axes = xp.where(turn // 2 % size == np.arange(size), 1 - 2 * (turn % 2), 0)
+    distance = xp.clip(xp.linalg.norm((known - space.start) / space.scale), _RADII[0], _FARTHEST)
+    moves = xp.where((rows < _N_ALONG_AXES) & (rounds > dry_rounds), axes * distance, moves)
+    # A count's upper tail is longer than a normal's.
+    skew = xp.where(space.is_kind("intensity"), xp.maximum(moves, 0.0) ** 2 / 6, 0.0) / space.geometry.gain
+    return xp.clip(space.start + moves * space.scale + skew, *space.bounds(evidence=100.0))
+
+
+def uphill(sample: Sample, known: jax.Array, count: int) -> jax.Array:
+    """Parameters ever further along the shift of the normals in which the payoff rose fastest.
+
+    Among many coordinates, the first paths that pay are far out in all that do not matter, and weights
+    cannot tell which those are. But the covariance of the payoff with the normals, among the paths of one
+    tilt, is its slope in the shift (Stein's lemma). Other parameters stay as `known`.
+    """
+    space, log_values = sample.pilot.space, sample.log_value.reshape(-1, PATHS_PER_TILT)
+    is_used = xp.isfinite(sample.log_weight).reshape(log_values.shape)
+    values = xp.where(log_values > -np.inf, xp.exp(log_values - log_values.max(axis=1, keepdims=True)), 0.0)
+    excess = is_used * (values - ratio(values.sum(axis=1, keepdims=True), is_used.sum(axis=1, keepdims=True)))
+    is_shift = space.is_kind("drift", "uniform")
+    slope = is_shift * space.scale * matmul(space.matrix, matmul(sample.pilot.statistics, excess.ravel()))
+    moves = np.linspace(_RADII[0], _FARTHEST, count)[:, None] * ratio(slope, xp.linalg.norm(slope))
+    return xp.where(is_shift, moves * space.scale, known)

@@ -1,0 +1,144 @@
+"""Fitting a tilt, or a mixture of tilts, to one round of the pilot."""
+
+import math
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxis.runtime import host
+from jaxis.runtime.host import xp
+from jaxis.sampling.method import Method, n_slots
+from jaxis.sampling.mixture import UNTILTED, Mixture, MixtureSize
+from jaxis.tuning.clusters import USUAL_CLUSTERS, Clusters, count_regions, find_clusters
+from jaxis.tuning.newton import NewtonResult
+from jaxis.tuning.objective import Pilot, minimise
+from jaxis.tuning.parameters import ParameterSpace
+from jaxis.tuning.pilot import Sample, log_total_and_size, with_row
+from jaxis.tuning.shrinkage import denoised, towards_no_tilt
+
+_POOR_FIT = 5.0  # second moment over squared mean, above which one tilt may be straddling regions
+_RARE = 1e3  # the same ratio, untilted
+_WORTH_A_MIXTURE = 2.0  # the fall in second moment that repays splitting the Sobol points
+_SMALLEST_SHARE = 1e-4
+_SPARE = 2  # components that repeat a region even when others have none
+
+
+class Candidate(NamedTuple):
+    """A mixture in terms of parameters, and how it does on a round's paths."""
+
+    parameters: jax.Array  # a row a component
+    slots: jax.Array  # as in `Mixture`, so the first component is 1
+    log_weights: jax.Array
+    log_moment: jax.Array  # the log of the sum of the terms of `u_n`
+    size: jax.Array  # the effective number of paths behind that; 0 if none paid
+
+
+class Fit(NamedTuple):
+    best: Candidate
+    optimum: NewtonResult  # the minimiser of `u_n` over all the paths
+    is_free: jax.Array  # which of its parameters are off their bounds
+    gain: jax.Array  # the fall in the log second moment since the previous fit
+    is_rare: jax.Array  # whether the untilted second moment dwarfs the squared mean
+    is_full: jax.Array  # whether some round's regions took nearly every component, so that there may be more
+
+    @classmethod
+    def untilted(cls, sample: Sample, method: Method) -> Self:
+        start, zero, no = sample.pilot.start, xp.zeros(()), xp.asarray(False)
+        parameters, slots = xp.tile(start, (method.components, 1)), xp.ones(n_slots(method), np.int32)
+        unsolved = NewtonResult(start, zero, zero, xp.zeros((), np.int32), no)
+        best = Candidate(parameters, slots, xp.zeros_like(sample.log_weight), zero, zero)
+        return cls(best, unsolved, xp.zeros(start.shape, bool), zero, no, no)
+
+
+def as_mixture(space: ParameterSpace, parameters: jax.Array, slots: jax.Array, size: MixtureSize) -> Mixture:
+    return Mixture.of(space.family, space.with_untilted(parameters), slots, size)
+
+
+def fit(sample: Sample, previous: Fit, method: Method, mixture_size: MixtureSize) -> Fit:
+    """Minimise `u_n` on all the paths and, if that leaves much variance, on each cluster of them.
+
+    If no path paid, the previous fit stands.
+    """
+    space, log_count = sample.pilot.space, math.log(sample.pilot.n_paths)
+    (log_total, log_squares), (n_paying, _) = log_total_and_size(xp.stack([sample.log_sizes, sample.pilot.log_terms]))
+    # `u_n` is kept near 0, where float32 has most digits, whatever the payoff's scale.
+    log_mean = log_total - log_count
+    pilot, untilted_value = (
+        sample.pilot._replace(log_terms=sample.pilot.log_terms - 2 * log_mean),
+        log_squares - log_count - 2 * log_mean,
+    )
+    bounds, is_rare = space.bounds(n_paying), untilted_value > math.log(_RARE)
+
+    def tried(parameters: jax.Array, slots: jax.Array) -> Candidate:
+        log_weights = as_mixture(space, parameters, slots, mixture_size).log_weights(sample.statistics)
+        return Candidate(parameters, slots, log_weights, *log_total_and_size(pilot.log_terms + log_weights))
+
+    optima, clusters = _optima(sample, pilot, previous.optimum.parameters, bounds, method)
+    optimum, parameters = jax.tree.map(lambda rows: rows[0], optima), optima.parameters
+    single = parameters[0]
+    if method.rounds > 1:
+        parameters = xp.clip(denoised(parameters, xp.append(n_paying, clusters.sizes), space), *bounds)
+        # A rare event's gain dwarfs its tilt's noise, but the few paths of an early round cannot show it.
+        shrunk = towards_no_tilt(parameters[0], untilted_value - optimum.value, n_paying, space)
+        single = xp.where(is_rare, parameters[0], xp.clip(shrunk, *bounds))
+    is_defensive = np.arange(n_slots(method)) >= n_slots(method) - method.defensive
+    best = tried(xp.tile(single, (method.components, 1)), xp.asarray(np.where(is_defensive, UNTILTED, 1), np.int32))
+
+    def consider_a_mixture(state: tuple[Candidate, jax.Array]) -> tuple[Candidate, jax.Array]:
+        (best, is_full), values = state, xp.where(xp.isnan(optima.value[1:]), -np.inf, optima.value[1:])
+        shares = xp.exp(values / 2 - log_total_and_size(values / 2)[0])
+        order, matters = xp.argsort(-shares, stable=True), shares > _SMALLEST_SHARE
+        mixed = tried(parameters[1:][order], _share_out_slots(shares[order], method))
+        overfit = xp.minimum(space.size * matters.sum() / (2 * mixed.size), 3.0)
+        is_better = best.log_moment - mixed.log_moment > math.log(_WORTH_A_MIXTURE) + overfit
+        if method.components > USUAL_CLUSTERS:
+            is_full = is_full | (
+                is_better & (count_regions(parameters[1:], matters, space) >= method.components - _SPARE)
+            )
+        return host.choose(is_better, mixed, best), is_full
+
+    is_full = previous.is_full
+    if method.components > 1:
+        best, is_full = host.when(clusters.count > 0, consider_a_mixture, (best, is_full))
+    gain = tried(*previous.best[:2]).log_moment - best.log_moment if method.rounds > 1 else xp.zeros(())
+    is_free = (bounds[0] < optimum.parameters) & (optimum.parameters < bounds[1])
+    new = Fit(best, optimum, is_free, gain, previous.is_rare | is_rare, is_full)
+    return host.choose(
+        xp.isfinite(best.log_moment), new, previous._replace(best=previous.best._replace(size=xp.zeros(())))
+    )
+
+
+def _optima(
+    sample: Sample, pilot: Pilot, start: jax.Array, bounds: tuple[jax.Array, jax.Array], method: Method
+) -> tuple[NewtonResult, Clusters]:
+    """The minimiser over all paths and then, if that fits poorly, over each cluster. They are stacked."""
+    n_clusters = method.components if method.components > 1 else 0
+    clusters = Clusters.none(sample, n_clusters)
+    if not n_clusters:
+        return jax.tree.map(lambda row: row[None], minimise(pilot, start, bounds)), clusters
+
+    # One loop serves them all, so that a trace holds Newton once.
+    def fit_next(state: tuple[jax.Array, NewtonResult, Clusters]) -> tuple[jax.Array, NewtonResult, Clusters]:
+        index, optima, clusters = state
+        members = xp.where((index == 0) | (clusters.nearest == index - 1), pilot.log_terms, -np.inf)
+        optimum = minimise(
+            pilot._replace(log_terms=members), xp.where(index == 0, start, clusters.centres[index - 1]), bounds
+        )
+        is_poor = (index == 0) & (optimum.value > math.log(_POOR_FIT))
+        clusters = host.when(is_poor, lambda none: find_clusters(sample, none, bounds), clusters)
+        return index + 1, jax.tree.map(lambda rows, row: with_row(rows, index, row), optima, optimum), clusters
+
+    never = xp.full(1 + n_clusters, -np.inf, pilot.log_terms.dtype)
+    blank = NewtonResult(xp.tile(start, (len(never), 1)), never, never, xp.zeros(len(never), np.int32), never > 0)
+    return host.while_loop(
+        lambda state: state[0] <= state[2].count, fit_next, (xp.zeros((), np.int32), blank, clusters)
+    )[1:]
+
+
+def _share_out_slots(shares: jax.Array, method: Method) -> jax.Array:
+    """In proportion to `shares`, with at least one for each share that matters. The defensive slot comes last."""
+    matters, count = shares > _SMALLEST_SHARE, n_slots(method)
+    ends = xp.cumsum(matters) + xp.round(xp.cumsum(shares) * (count - method.defensive - matters.sum()))
+    passed = xp.sum(np.arange(count)[:, None] >= ends, axis=1)
+    return xp.where(passed < len(shares), 1 + passed, UNTILTED).astype(np.int32)

@@ -1,0 +1,88 @@
+"""The paper's sample objective."""
+
+import math
+
+import chex
+import jax
+import jax.numpy as jnp
+
+from jaxis.core.checks import as_number, check_type
+from jaxis.core.tree import Tree, static
+from jaxis.runtime.host import matmul
+from jaxis.runtime.programs import FOR_FEW_PATHS, FOR_MANY_PATHS, Program, program
+from jaxis.runtime.promotion import standard_promotion
+from jaxis.tuning.newton import NewtonResult, newton
+from jaxis.tuning.parameters import ParameterSpace
+
+_FEW_PATHS = 2**13
+
+
+class Pilot(Tree):
+    """The first stage's paths, as much of them as `u_n` needs. Get one from `tune(...).pilot`.
+
+    Attributes:
+        start: the parameters that tilt nothing.
+        n_paths: how many paths it holds.
+    """
+
+    space: ParameterSpace
+    centre: jax.Array  # taken off the statistics, so that the Hessian does not cancel in float32
+    statistics: jax.Array  # (entries, paths)
+    log_terms: jax.Array  # 2 log|f|, plus the log weight of the law that drew the path
+    n_paths: int = static()
+
+    def __repr__(self) -> str:
+        return f"Pilot(n_paths={self.n_paths})"
+
+    @property
+    def start(self) -> jax.Array:
+        return self.space.start
+
+
+def log_weights(parameters: jax.Array, pilot: Pilot) -> jax.Array:
+    """Of each pilot path, had it been drawn under this tilt."""
+    chex.assert_shape(pilot.statistics, (*pilot.centre.shape, *pilot.log_terms.shape))
+    offset, slopes = pilot.space.family.log_weight_terms(pilot.space.tilts(parameters))
+    return offset + jnp.sum(slopes * pilot.centre) + matmul(slopes, pilot.statistics)
+
+
+@standard_promotion()
+def u_n(parameters: jax.Array, pilot: Pilot) -> jax.Array:
+    """The log of the weighted payoff's second moment under a tilt, as a pilot estimates it.
+
+    It is convex in the parameters, and equals the paper's `u_n` up to a constant.
+
+    Args:
+        parameters: flat: the drifts, the intensities, the jump-size tilts and the uniforms' shifts, in
+            the basis of the method that made the pilot.
+        pilot: from `tune` or `tune_expectation`.
+    """
+    check_type("pilot", pilot, Pilot, "the `.pilot` of what `tune` returns")
+    parameters = jnp.asarray(as_number("parameters", parameters))
+    if parameters.shape != (size := pilot.start.size,):
+        raise ValueError(f"`parameters` must have shape ({size},) for this pilot, got {parameters.shape}.")
+    return jax.nn.logsumexp(pilot.log_terms + log_weights(parameters, pilot)) - math.log(pilot.n_paths)
+
+
+def _minimise(pilot: Pilot, start: jax.Array, lower: jax.Array, upper: jax.Array) -> NewtonResult:
+    return newton(lambda parameters: u_n(parameters, pilot), start, lower=lower, upper=upper)
+
+
+_hastily, _with_care = Program(_minimise, FOR_FEW_PATHS), Program(_minimise, FOR_MANY_PATHS)
+
+
+def minimise(pilot: Pilot, start: jax.Array, bounds: tuple[jax.Array, jax.Array]) -> NewtonResult:
+    """Newton's method on `u_n`. It knows nothing of the payoff, so one program serves every option on a model."""
+    # The count of paths only shifts `u_n`, and must not compile anew.
+    pilot = pilot._replace(log_terms=pilot.log_terms - math.log(pilot.n_paths), n_paths=1)
+    return (_hastily if len(pilot.log_terms) <= _FEW_PATHS else _with_care)(pilot, start, *bounds)
+
+
+@program(FOR_FEW_PATHS)
+def sandwich(parameters: jax.Array, pilot: Pilot, is_free: jax.Array) -> jax.Array:
+    """The paper's Γ at the minimiser. A parameter that rests on a bound has no variance."""
+    shares = jax.nn.softmax(pilot.log_terms + log_weights(parameters, pilot))
+    slopes = jnp.where(is_free, shares[:, None] * jax.jacfwd(log_weights)(parameters, pilot), 0.0)
+    hessian = jnp.where(is_free & is_free[:, None], jax.hessian(u_n)(parameters, pilot), jnp.eye(len(is_free)))
+    half = jnp.linalg.solve(hessian, pilot.n_paths * matmul(slopes.T, slopes))
+    return jnp.linalg.solve(hessian, half.T)

@@ -1,0 +1,104 @@
+"""What the first stage hands on: a proposal, and a report on how it was found."""
+
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxis.noise.joint import Resolution
+from jaxis.runtime.host import xp
+from jaxis.sampling.proposal import Proposal, Tuned, as_proposal
+from jaxis.sampling.simulator import Simulator
+from jaxis.tuning.controls import fit_controls
+from jaxis.tuning.fit import as_mixture
+from jaxis.tuning.objective import Pilot, sandwich
+from jaxis.tuning.rounds import Rounds
+
+
+class Report(NamedTuple):
+    """What the second stage's status and diagnostics need to know of the first."""
+
+    iterations: jax.Array
+    converged: jax.Array
+    rounds: jax.Array
+    effective_size: jax.Array  # of the terms of u_n; 0 if nothing paid
+    outlier_payoffs: jax.Array  # what each round's outlier would count for, if the proposal drew it
+    outlier_shares: jax.Array  # and what it adds to the pilot's estimate of the value
+    lacks_components: jax.Array  # a rare event may have more regions than the mixture has tilts
+
+    @classmethod
+    def without_pilot(cls) -> Self:
+        none = xp.zeros((), np.int32)
+        return cls(none, xp.asarray(True), none, xp.zeros(()), xp.zeros(1), xp.zeros(1), xp.asarray(False))
+
+    @classmethod
+    def of(cls, rounds: Rounds, simulator: Simulator) -> Self:
+        last, outliers, space = rounds.fit, rounds.outliers, rounds.sample.pilot.space
+        if not space.size:
+            return cls.without_pilot()
+        payoffs = xp.exp(outliers.log_values)
+        if len(payoffs) > 1:
+            mixture = as_mixture(space, *last.best[:2], simulator.request.mixture_size)
+            payoffs = xp.exp(outliers.log_values + mixture.log_weights(outliers.statistics.T))
+        shares = xp.exp(outliers.log_shares) / xp.maximum(rounds.n_rounds, 1)
+        optimum, lacks_components = last.optimum, last.is_rare & last.is_full
+        return cls(
+            optimum.iterations, optimum.converged, rounds.n_rounds, last.best.size, payoffs, shares, lacks_components
+        )
+
+
+def proposal_from(rounds: Rounds | None, simulator: Simulator, n_idle_rows: int) -> Proposal:
+    """With no rounds, the model's own law."""
+    tuned = Tuned(
+        tilts={},
+        slots=xp.ones(1, np.int32),
+        tuned_at={},
+        coefficients=None,
+        resolution=Resolution(),
+        is_conditioned=simulator.is_conditioned,
+        signature=simulator.cells.signature(n_idle_rows),
+    )
+    if rounds is not None and simulator.request.uses_controls:
+        tuned = tuned._replace(coefficients=fit_controls(rounds.sample, rounds.fit.best.log_weights))
+    if rounds is not None and (space := rounds.sample.pilot.space).size:
+        family, best = simulator.family, rounds.fit.best
+        tuned = tuned._replace(
+            tilts={source: family.tilt_of(source, space.tilts(best.parameters).T) for source in family.families},
+            slots=best.slots,
+            tuned_at={source: family.tilt_of(source, space.untilted) for source in family.families},
+            resolution=simulator.request.resolution,
+        )
+    return as_proposal(tuned, simulator.cells)
+
+
+class Tuning(NamedTuple):
+    """The first stage's result.
+
+    Attributes:
+        proposal: to pass as `proposal=`.
+        parameters: the minimiser of `u_n`: drifts, intensities, jump-size tilts and the uniforms'
+            shifts. In the reduced basis they are per root year and per year.
+        gamma: the paper's Γ, the limit covariance of `sqrt(n) * parameters`.
+        covariance: of `parameters`, which is `gamma / pilot.n_paths`.
+        iterations: Newton's steps, in the last round.
+        converged: whether Newton met its tolerance. It has not if no path paid.
+        pilot: the paths of the last round, for `u_n`.
+    """
+
+    proposal: Proposal
+    parameters: jax.Array
+    gamma: jax.Array
+    iterations: jax.Array
+    converged: jax.Array
+    pilot: Pilot
+
+    @property
+    def covariance(self) -> jax.Array:
+        return self.gamma / self.pilot.n_paths
+
+
+def tuning_from(rounds: Rounds, proposal: Proposal, is_valid: jax.Array) -> Tuning:
+    pilot, last = rounds.sample.pilot, rounds.fit
+    gamma = xp.where(last.best.size > 0, sandwich(last.optimum.parameters, pilot, last.is_free), np.inf)
+    parameters, gamma = (xp.where(is_valid, x, np.nan) for x in (last.optimum.parameters, gamma))
+    return Tuning(proposal, parameters, gamma, last.optimum.iterations, last.optimum.converged & is_valid, pilot)

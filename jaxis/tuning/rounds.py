@@ -1,0 +1,117 @@
+"""The pilot's rounds: draw under the best tilt so far and some far ones, fit, and repeat until the fit settles."""
+
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+
+from jaxis.runtime import host
+from jaxis.runtime.host import xp
+from jaxis.sampling.method import Method
+from jaxis.sampling.mixture import UNTILTED, Mixture
+from jaxis.sampling.simulator import Simulator
+from jaxis.sampling.span import TILTS_A_ROUND, PilotPlan
+from jaxis.tuning.exploration import explore, uphill
+from jaxis.tuning.fit import Fit, as_mixture, fit
+from jaxis.tuning.objective import minimise
+from jaxis.tuning.parameters import ParameterSpace
+from jaxis.tuning.pilot import Sample, column_of_largest, with_row
+
+_EXPLORERS = TILTS_A_ROUND // 4
+_SETTLED_GAIN = 0.25  # in u_n, from one round to the next
+_SETTLED_SIZE = 50.0
+_ROUNDS_IF_RARE = 6  # other regions of a rare event are met only by the paths that explore
+_MANY_SHIFTS = 8  # from here on, chance alone seldom finds the way to a rare event
+
+
+class Outliers(NamedTuple):
+    """From each round, the paying path that its fit covered worst.
+
+    There may be more paying regions than tilts. The second stage alone cannot tell, as it never meets the others.
+    """
+
+    statistics: jax.Array  # a row a round
+    log_values: jax.Array
+    log_shares: jax.Array  # what each adds to its round's estimate of the value
+
+    def with_round(self, index: jax.Array, sample: Sample, log_weights: jax.Array) -> "Outliers":
+        columns = sample.statistics, sample.log_value, sample.log_sizes - np.log(sample.pilot.n_paths).item()
+        worst = [column_of_largest(sample.pilot.log_terms + log_weights, column) for column in columns]
+        return Outliers(*(with_row(rows, index, row) for rows, row in zip(self, worst, strict=True)))
+
+
+class Rounds(NamedTuple):
+    """The state after some rounds."""
+
+    sample: Sample  # the last
+    fit: Fit
+    n_rounds: jax.Array
+    n_dry: jax.Array  # those in which no path paid
+    evidence: jax.Array  # effective paths in the last rounds, whose fits differ by noise alone
+    outliers: Outliers
+
+    @classmethod
+    def none(cls, sample: Sample, method: Method) -> Self:
+        zero, never = xp.zeros((), np.int32), xp.full(method.rounds, -np.inf, sample.log_value.dtype)
+        outliers = Outliers(xp.zeros((method.rounds, len(sample.pilot.centre))), never, never)
+        return cls(sample, Fit.untilted(sample, method), zero, zero, xp.zeros(()), outliers)
+
+
+def run_rounds(simulator: Simulator, seeds: jax.Array, method: Method, plan: PilotPlan) -> Rounds:
+    """One untilted round, as in the paper, or as many as the method allows and the fit needs."""
+    space = ParameterSpace.of(simulator.family, simulator.geometry, method)
+    size, mixture_size, facts = plan.size(simulator.family.size), simulator.request.mixture_size, simulator.facts
+    start = Rounds.none(Sample.of(simulator.blank_paths(), space, size.n_paths), method)
+    if simulator.is_compiling and space.size:
+        minimise(start.sample.pilot, space.start, space.bounds(1.0))  # so that Newton compiles meanwhile
+
+    def draw(mixture: Mixture, seed: jax.Array) -> Sample:
+        return Sample.of(simulator.paths(mixture, seed, size), space, size.n_paths)
+
+    if method.rounds == 1 or not space.size:
+        sample = draw(simulator.mixture(space.untilted[None], xp.full(1, UNTILTED, np.int32)), seeds[0])
+        only = fit(sample, start.fit, method, mixture_size) if space.size else start.fit
+        return start._replace(sample=sample, fit=only, n_rounds=start.n_rounds + 1)
+
+    def goes_on(state: Rounds) -> jax.Array:
+        is_settled = (state.n_rounds >= xp.where(state.fit.is_rare, _ROUNDS_IF_RARE, 2)) & (
+            state.evidence > _SETTLED_SIZE
+        )
+        return facts.is_valid & ~xp.asarray(facts.is_certain) & (state.n_rounds < method.rounds) & ~is_settled
+
+    def one_round(state: Rounds) -> Rounds:
+        seed = seeds[state.n_rounds]
+        sample = draw(as_mixture(space, *_next_tilts(state, seed, method.sampler), mixture_size), seed)
+        new, evidence = _averaged(fit(sample, state.fit, method, mixture_size), state)
+        outliers = state.outliers.with_round(state.n_rounds, sample, new.best.log_weights)
+        return Rounds(sample, new, state.n_rounds + 1, state.n_dry + (new.best.size == 0), evidence, outliers)
+
+    return host.while_loop(goes_on, one_round, start)
+
+
+def _next_tilts(state: Rounds, seed: jax.Array, sampler: str) -> tuple[jax.Array, jax.Array]:
+    """The parameters and slots of the next round. A quarter explores, or all of it until something has paid."""
+    pilot, best, slots = state.sample.pilot, state.fit.best, np.arange(TILTS_A_ROUND)
+    space, known = pilot.space, best.parameters[0]
+    far = explore(seed, sampler, space, state.n_rounds, state.n_dry, known)
+    is_dry = (state.n_dry == state.n_rounds) & (state.n_rounds > 0)
+    is_far = is_dry | (slots < _EXPLORERS)
+    if space.is_kind("drift", "uniform").sum() >= _MANY_SHIFTS:
+        is_climbing = state.fit.is_rare & (best.size < _SETTLED_SIZE) & (slots >= 2 * _EXPLORERS)
+        far = xp.where(is_climbing[:, None], xp.tile(uphill(state.sample, known, 2 * _EXPLORERS), (2, 1)), far)
+        is_far = is_far | is_climbing
+    near = xp.clip(space.rounded(best.parameters), *space.bounds(evidence=pilot.n_paths))
+    choices = xp.where(is_far, 1 + len(near) + slots, best.slots[slots % len(best.slots)])
+    return xp.concatenate([near, far]), choices.astype(np.int32)
+
+
+def _averaged(new: Fit, state: Rounds) -> tuple[Fit, jax.Array]:
+    """Fits that differ by noise alone are averaged, but not mixtures, whose components may have changed places."""
+    old, best = state.fit.best, new.best
+    is_noise = (state.n_rounds > 0) & (new.gain < _SETTLED_GAIN + state.sample.pilot.space.size / (2 * best.size))
+    evidence = xp.where(is_noise, state.evidence + best.size, 0.0)
+    is_single = xp.maximum(old.slots.max(), best.slots.max()) <= 1
+    share = xp.where(is_single & (evidence > 0), best.size / evidence, 1.0)
+    return new._replace(
+        best=best._replace(parameters=old.parameters + share * (best.parameters - old.parameters))
+    ), evidence
