@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self, TypeVar
 
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxis.core.tree import Tree
@@ -111,10 +112,10 @@ class MovingLeaves:
         return jax.tree.unflatten(structure, leaves)
 
     def size(self, integrand: Integrand) -> int:
-        return sum(leaf.size for leaf in self.take(integrand))
+        return sum(np.size(leaf) for leaf in self.take(integrand))
 
     def split(self, integrand: Integrand, flat: jax.Array) -> list[jax.Array]:
         """A flat gradient, as an array for each of these leaves."""
-        shapes = [leaf.shape for leaf in self.take(integrand)]
+        shapes = [np.shape(leaf) for leaf in self.take(integrand)]
         ends = list(itertools.accumulate(map(math.prod, shapes)))
         return [piece.reshape(shape) for piece, shape in zip(xp.split(flat, ends[:-1]), shapes, strict=True)]

@@ -9,11 +9,12 @@ from jaxis.numerics.special import ratio
 from jaxis.runtime.host import matmul, xp
 from jaxis.runtime.programs import FOR_NO_PATHS, program
 from jaxis.sampling.span import TILTS_A_ROUND
-from jaxis.tuning.parameters import ParameterSpace
+from jaxis.tuning.parameters import SHIFTS, ParameterSpace
 from jaxis.tuning.pilot import Sample
 
 _N_ALONG_AXES = 16
 _RADII = (2.0, 8.0)  # in standard deviations; 6 is a probability of 1e-9
+_RADII_UPHILL = (3.0, 24.0)  # a rough slope meets the event only far out
 _FARTHEST = 14.0  # along one parameter; float32 holds no rarer probability
 
 
@@ -58,18 +59,22 @@ def explore(
     return xp.clip(space.start + moves * space.scale + skew, *space.bounds(evidence=100.0))
 
 
-def uphill(sample: Sample, known: jax.Array, count: int) -> jax.Array:
-    """Parameters ever further along the shift of the normals in which the payoff rose fastest.
+def payoff_slope(sample: Sample) -> jax.Array:
+    """Up to a factor, the payoff's slope in each shift of the normals, and 0 in other parameters.
 
     Among many coordinates, the first paths that pay are far out in all that do not matter, and weights
-    cannot tell which those are. But the covariance of the payoff with the normals, among the paths of one
-    tilt, is its slope in the shift (Stein's lemma). Other parameters stay as `known`.
+    cannot tell which those are. But among the paths of one tilt, the covariance of the payoff with the
+    normals is that slope (Stein's lemma).
     """
     space, log_values = sample.pilot.space, sample.log_value.reshape(-1, PATHS_PER_TILT)
     is_used = xp.isfinite(sample.log_weight).reshape(log_values.shape)
     values = xp.where(log_values > -np.inf, xp.exp(log_values - log_values.max(axis=1, keepdims=True)), 0.0)
     excess = is_used * (values - ratio(values.sum(axis=1, keepdims=True), is_used.sum(axis=1, keepdims=True)))
-    is_shift = space.is_kind("drift", "uniform")
-    slope = is_shift * space.scale * matmul(space.matrix, matmul(sample.pilot.statistics, excess.ravel()))
-    moves = np.linspace(_RADII[0], _FARTHEST, count)[:, None] * ratio(slope, xp.linalg.norm(slope))
-    return xp.where(is_shift, moves * space.scale, known)
+    slope = space.scale * matmul(space.matrix, matmul(sample.pilot.statistics, excess.ravel()))
+    return xp.where(space.is_kind(*SHIFTS), slope, 0.0)
+
+
+def uphill(space: ParameterSpace, slope: jax.Array, known: jax.Array, count: int) -> jax.Array:
+    """Parameters ever further along `payoff_slope`. Those that are no shifts stay as `known`."""
+    moves = np.geomspace(*_RADII_UPHILL, count)[:, None] * ratio(slope, xp.linalg.norm(slope))
+    return xp.where(space.is_kind(*SHIFTS), moves * space.scale, known)

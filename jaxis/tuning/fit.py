@@ -55,10 +55,10 @@ def as_mixture(space: ParameterSpace, parameters: jax.Array, slots: jax.Array, s
     return Mixture.of(space.family, space.with_untilted(parameters), slots, size)
 
 
-def fit(sample: Sample, previous: Fit, method: Method, mixture_size: MixtureSize) -> Fit:
+def fit(sample: Sample, previous: Fit, slope: jax.Array | None, method: Method, mixture_size: MixtureSize) -> Fit:
     """Minimise `u_n` on all the paths and, if that leaves much variance, on each cluster of them.
 
-    If no path paid, the previous fit stands.
+    `slope` is the earlier rounds' `payoff_slope`, if there are many shifts. If no path paid, the previous fit stands.
     """
     space, log_count = sample.pilot.space, math.log(sample.pilot.n_paths)
     (log_total, log_squares), (n_paying, _) = log_total_and_size(xp.stack([sample.log_sizes, sample.pilot.log_terms]))
@@ -70,6 +70,11 @@ def fit(sample: Sample, previous: Fit, method: Method, mixture_size: MixtureSize
     )
     bounds, is_rare = space.bounds(n_paying), untilted_value > math.log(_RARE)
 
+    if method.sampler == "sobol":
+        # Sobol points serve a common payoff of uniforms better than a tilt, whose weights are steep at both ends.
+        is_held = space.is_kind("uniform") & (untilted_value < math.log(_POOR_FIT))
+        bounds = xp.where(is_held, 0.0, bounds[0]), xp.where(is_held, 0.0, bounds[1])
+
     def tried(parameters: jax.Array, slots: jax.Array) -> Candidate:
         log_weights = as_mixture(space, parameters, slots, mixture_size).log_weights(sample.statistics)
         return Candidate(parameters, slots, log_weights, *log_total_and_size(pilot.log_terms + log_weights))
@@ -78,7 +83,8 @@ def fit(sample: Sample, previous: Fit, method: Method, mixture_size: MixtureSize
     optimum, parameters = jax.tree.map(lambda rows: rows[0], optima), optima.parameters
     single = parameters[0]
     if method.rounds > 1:
-        parameters = xp.clip(denoised(parameters, xp.append(n_paying, clusters.sizes), space), *bounds)
+        if slope is not None:
+            parameters = xp.clip(denoised(parameters, xp.append(n_paying, clusters.sizes), slope, space), *bounds)
         # A rare event's gain dwarfs its tilt's noise, but the few paths of an early round cannot show it.
         shrunk = towards_no_tilt(parameters[0], untilted_value - optimum.value, n_paying, space)
         single = xp.where(is_rare, parameters[0], xp.clip(shrunk, *bounds))

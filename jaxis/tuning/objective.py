@@ -14,7 +14,7 @@ from jaxis.runtime.promotion import standard_promotion
 from jaxis.tuning.newton import NewtonResult, newton
 from jaxis.tuning.parameters import ParameterSpace
 
-_FEW_PATHS = 2**13
+_FEW_NUMBERS = 2**18  # of a pilot, beyond which better code repays its longer compilation
 
 
 class Pilot(Tree):
@@ -75,7 +75,7 @@ def minimise(pilot: Pilot, start: jax.Array, bounds: tuple[jax.Array, jax.Array]
     """Newton's method on `u_n`. It knows nothing of the payoff, so one program serves every option on a model."""
     # The count of paths only shifts `u_n`, and must not compile anew.
     pilot = pilot._replace(log_terms=pilot.log_terms - math.log(pilot.n_paths), n_paths=1)
-    return (_hastily if len(pilot.log_terms) <= _FEW_PATHS else _with_care)(pilot, start, *bounds)
+    return (_hastily if pilot.statistics.size <= _FEW_NUMBERS else _with_care)(pilot, start, *bounds)
 
 
 @program(FOR_FEW_PATHS)

@@ -16,6 +16,7 @@ from jaxis.runtime.host import matmul, xp
 from jaxis.runtime.programs import FOR_NO_PATHS, program
 from jaxis.sampling.method import Method, basis_matrix
 
+SHIFTS = ("drift", "uniform")  # the kinds of tilt that move the mean of normals
 _FEWEST_JUMPS = 0.03  # a path, under a floor; jumps that a run never draws would be missing from its error bar
 _POWERS_OF_TIME = {"drift": 0.5, "intensity": 1.0}  # the paper's parameters are per root year, and per year
 

@@ -11,10 +11,10 @@ from jaxis.sampling.method import Method
 from jaxis.sampling.mixture import UNTILTED, Mixture
 from jaxis.sampling.simulator import Simulator
 from jaxis.sampling.span import TILTS_A_ROUND, PilotPlan
-from jaxis.tuning.exploration import explore, uphill
+from jaxis.tuning.exploration import explore, payoff_slope, uphill
 from jaxis.tuning.fit import Fit, as_mixture, fit
 from jaxis.tuning.objective import minimise
-from jaxis.tuning.parameters import ParameterSpace
+from jaxis.tuning.parameters import SHIFTS, ParameterSpace
 from jaxis.tuning.pilot import Sample, column_of_largest, with_row
 
 _EXPLORERS = TILTS_A_ROUND // 4
@@ -49,12 +49,15 @@ class Rounds(NamedTuple):
     n_dry: jax.Array  # those in which no path paid
     evidence: jax.Array  # effective paths in the last rounds, whose fits differ by noise alone
     outliers: Outliers
+    slope: jax.Array | None  # the sum of each round's `payoff_slope`, if there are many shifts
 
     @classmethod
     def none(cls, sample: Sample, method: Method) -> Self:
         zero, never = xp.zeros((), np.int32), xp.full(method.rounds, -np.inf, sample.log_value.dtype)
         outliers = Outliers(xp.zeros((method.rounds, len(sample.pilot.centre))), never, never)
-        return cls(sample, Fit.untilted(sample, method), zero, zero, xp.zeros(()), outliers)
+        space = sample.pilot.space
+        slope = xp.zeros(space.size) if space.is_kind(*SHIFTS).sum() >= _MANY_SHIFTS else None
+        return cls(sample, Fit.untilted(sample, method), zero, zero, xp.zeros(()), outliers, slope)
 
 
 def run_rounds(simulator: Simulator, seeds: jax.Array, method: Method, plan: PilotPlan) -> Rounds:
@@ -70,7 +73,7 @@ def run_rounds(simulator: Simulator, seeds: jax.Array, method: Method, plan: Pil
 
     if method.rounds == 1 or not space.size:
         sample = draw(simulator.mixture(space.untilted[None], xp.full(1, UNTILTED, np.int32)), seeds[0])
-        only = fit(sample, start.fit, method, mixture_size) if space.size else start.fit
+        only = fit(sample, start.fit, None, method, mixture_size) if space.size else start.fit
         return start._replace(sample=sample, fit=only, n_rounds=start.n_rounds + 1)
 
     def goes_on(state: Rounds) -> jax.Array:
@@ -82,9 +85,10 @@ def run_rounds(simulator: Simulator, seeds: jax.Array, method: Method, plan: Pil
     def one_round(state: Rounds) -> Rounds:
         seed = seeds[state.n_rounds]
         sample = draw(as_mixture(space, *_next_tilts(state, seed, method.sampler), mixture_size), seed)
-        new, evidence = _averaged(fit(sample, state.fit, method, mixture_size), state)
+        new, evidence = _averaged(fit(sample, state.fit, state.slope, method, mixture_size), state)
         outliers = state.outliers.with_round(state.n_rounds, sample, new.best.log_weights)
-        return Rounds(sample, new, state.n_rounds + 1, state.n_dry + (new.best.size == 0), evidence, outliers)
+        slope = None if state.slope is None else state.slope + payoff_slope(sample)
+        return Rounds(sample, new, state.n_rounds + 1, state.n_dry + (new.best.size == 0), evidence, outliers, slope)
 
     return host.while_loop(goes_on, one_round, start)
 
@@ -96,9 +100,9 @@ def _next_tilts(state: Rounds, seed: jax.Array, sampler: str) -> tuple[jax.Array
     far = explore(seed, sampler, space, state.n_rounds, state.n_dry, known)
     is_dry = (state.n_dry == state.n_rounds) & (state.n_rounds > 0)
     is_far = is_dry | (slots < _EXPLORERS)
-    if space.is_kind("drift", "uniform").sum() >= _MANY_SHIFTS:
+    if state.slope is not None:
         is_climbing = state.fit.is_rare & (best.size < _SETTLED_SIZE) & (slots >= 2 * _EXPLORERS)
-        far = xp.where(is_climbing[:, None], xp.tile(uphill(state.sample, known, 2 * _EXPLORERS), (2, 1)), far)
+        far = xp.where(is_climbing[:, None], xp.tile(uphill(space, state.slope, known, 2 * _EXPLORERS), (2, 1)), far)
         is_far = is_far | is_climbing
     near = xp.clip(space.rounded(best.parameters), *space.bounds(evidence=pilot.n_paths))
     choices = xp.where(is_far, 1 + len(near) + slots, best.slots[slots % len(best.slots)])

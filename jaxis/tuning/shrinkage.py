@@ -6,7 +6,7 @@ import jax
 
 from jaxis.numerics.special import ratio
 from jaxis.runtime.host import xp
-from jaxis.tuning.parameters import ParameterSpace
+from jaxis.tuning.parameters import SHIFTS, ParameterSpace
 
 _MANY = 16  # parameters in a group, from which they tell each other's noise
 
@@ -17,25 +17,39 @@ def towards_no_tilt(parameters: jax.Array, gain: jax.Array, n_paying: jax.Array,
     return space.start + xp.where(gain > noise, 1 - noise / gain, 0.0) * (parameters - space.start)
 
 
-def denoised(parameters: jax.Array, n_paying: jax.Array, space: ParameterSpace) -> jax.Array:
-    """Each row's many shifts of one source, pulled towards their mean. Those that stand out from the noise stay."""
+def denoised(parameters: jax.Array, n_paying: jax.Array, slope: jax.Array, space: ParameterSpace) -> jax.Array:
+    """Each row's many shifts of one source, pulled towards a pattern: one shift for all, plus a multiple of `slope`.
+
+    Those that stand out from the noise stay as they are.
+    """
     size = xp.maximum(n_paying, 1.0)[:, None]
     variance = (1 + 1 / size) / (2 * size)  # of one shift, in standard deviations
-    pieces, start = [parameters[:, :0]], 0
+    pieces, start = [], 0
     for group in space.groups:
-        own, scale = parameters[:, start : start + group.size], space.scale[start : start + group.size]
-        is_many = group.size >= _MANY and group.kind in ("drift", "uniform")
-        pieces.append(_towards_their_mean(own / scale, variance) * scale if is_many else own)
-        start += group.size
+        own = slice(start, start := start + group.size)
+        if group.size >= _MANY and group.kind in SHIFTS:
+            pieces.append(
+                _towards_pattern(parameters[:, own] / space.scale[own], slope[own], variance) * space.scale[own]
+            )
+        else:
+            pieces.append(parameters[:, own])
     return xp.concatenate(pieces, axis=1)
 
 
-def _towards_their_mean(shifts: jax.Array, variance: jax.Array) -> jax.Array:
-    is_common = (shifts - shifts.mean(axis=1, keepdims=True)) ** 2 < 2 * math.log(shifts.shape[1]) * variance * 2
+def _towards_pattern(shifts: jax.Array, slope: jax.Array, variance: jax.Array) -> jax.Array:
+    def pattern(is_common: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The least-squares fit to the common shifts, and the mean square that it leaves of them."""
 
-    def common_mean(x: jax.Array) -> jax.Array:
-        return ratio(xp.sum(x * is_common, axis=1, keepdims=True), xp.sum(is_common, axis=1, keepdims=True))
+        def mean(x: jax.Array) -> jax.Array:
+            return ratio(xp.sum(x * is_common, axis=1, keepdims=True), xp.sum(is_common, axis=1, keepdims=True))
 
-    mean = common_mean(shifts)
-    kept = xp.maximum(1 - variance / common_mean((shifts - mean) ** 2), 0.0)
-    return xp.where(is_common, mean + kept * (shifts - mean), shifts)
+        centred = slope - mean(slope)
+        covariance, spread = mean(centred * shifts), mean(centred**2)
+        # A slope that is only noise fits by chance about as well as one of the shifts.
+        kept = xp.maximum(1 - ratio(4 * variance * spread, shifts.shape[1] * covariance**2), 0.0)
+        fitted = mean(shifts) + kept * ratio(covariance, spread) * centred
+        return fitted, mean((shifts - fitted) ** 2)
+
+    is_common = (shifts - pattern(xp.ones(shifts.shape, bool))[0]) ** 2 < 4 * math.log(shifts.shape[1]) * variance
+    fitted, left = pattern(is_common)
+    return xp.where(is_common, fitted + xp.maximum(1 - variance / left, 0.0) * (shifts - fitted), shifts)
