@@ -144,6 +144,12 @@ class _Batcher:
     def _jit(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         return self.run(equation.params["jaxpr"], inputs)
 
+    def _cond(self, equation: Any, inputs: list[_Value]) -> list[_Value] | None:
+        if inputs[0].batched:
+            return None
+        branches = [lambda b=b: list(map(self.spread, self.run(b, inputs[1:]))) for b in equation.params["branches"]]
+        return _batched(lax.switch(inputs[0].array, branches))
+
     def _scan(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         body = equation.params["jaxpr"]
 
