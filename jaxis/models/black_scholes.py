@@ -23,7 +23,7 @@ class Diffusion(CorrelatedModel):
     def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
         lengths = step_lengths(times)[:, None]
         return GaussianSteps(
-            (self.carry_rate - self.sigma**2 / 2) * lengths, self.sigma * safe_sqrt(lengths), self._mixing()
+            (self.carry_rate - self.sigma**2 / 2) * lengths, self.sigma * safe_sqrt(lengths), self.correlation_root()
         )
 
     def is_deterministic(self) -> Any:

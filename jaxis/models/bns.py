@@ -16,7 +16,7 @@ from jaxis.noise.laws import ExponentialJumps, JumpLaw, side_by_side
 from jaxis.noise.poisson import INTENSITY
 from jaxis.noise.sequence import JumpSequence
 from jaxis.noise.source import Source, step_lengths
-from jaxis.numerics.linalg import cholesky, diagonal
+from jaxis.numerics.linalg import diagonal
 from jaxis.numerics.special import at_least, decayed_time
 
 _LEAST_VARIANCE = 1e-14  # keeps the slope of a root finite
@@ -121,8 +121,9 @@ class BNS(CorrelatedModel):
         growth = _to_assets(self._jumps().growth(self._leverages()), self.n_assets)
         mean = (self.carry_rate - growth) * lengths - variances / 2 + log_jumps
         if self.n_assets == 1:
-            return GaussianSteps(mean, jnp.sqrt(at_least(variances, _LEAST_VARIANCE**2)))
-        return GaussianSteps(mean, 1.0, cholesky(self._correlations() * integrals))
+            # An empty step has no slope: a huge one would swamp those of the dates on either side.
+            return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(at_least(variances, _LEAST_VARIANCE**2)), 0.0))
+        return GaussianSteps(mean, 1.0, self.covariance_roots(integrals))
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         jumps, leverages, decay, power = self._jumps(), self._leverages(), self._decay()[0], z[..., None]

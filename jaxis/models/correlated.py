@@ -1,19 +1,25 @@
 """The correlation between assets."""
 
+import math
 from collections.abc import Iterator
-from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxis.core.checks import Domain, Number, show
 from jaxis.core.record import Condition, number
 from jaxis.core.tree import is_traced
 from jaxis.models.gaussian import GaussianModel
-from jaxis.numerics.linalg import cholesky, diagonal, matmul
+from jaxis.numerics.linalg import cholesky, diagonal, has_eigenvalues_above, pivoted_cholesky
+from jaxis.numerics.special import ratio, safe_sqrt
 
-_SLACK = 1e-6  # for matrices that went through float32
+# Errors in the entries move an eigenvalue by about their size times the root of the number of assets.
+_SLACK = 1e-6  # in an entry, for matrices that went through float32
+_SINGULAR_WITHIN = 16  # units of rounding in an entry
+_SAME_WITHIN = 4  # units of rounding, between 1 and the overlap of two volatilities that move in proportion
 _ENTRY = Domain("from -1 to 1", low=-1 - _SLACK, high=1 + _SLACK)
 
 
@@ -54,25 +60,89 @@ class CorrelatedModel(GaussianModel):
             _is_semi_definite(given),
             lambda: (
                 "`correlation` must be positive semi-definite, but has the eigenvalue "
-                f"{np.linalg.eigvalsh(given)[0]:.3g}. Pass the nearest matrix that is."
+                f"{_least_eigenvalue(given):.3g}. Pass the nearest matrix that is."
             ),
         )
 
-    def _correlations(self) -> jax.Array:
+    def _correlation_matrix(self) -> jax.Array:
         """Symmetrised, so that a pair's derivative is shared evenly between its two entries."""
         return jnp.where(jnp.eye(self.n_assets, dtype=bool), 1.0, (self.correlation + self.correlation.T) / 2)
 
-    def _mixing(self) -> jax.Array | None:
-        return None if self.n_assets == 1 else cholesky(self._correlations())
+    def _common_correlation(self) -> jax.Array | None:
+        """The correlation of every pair, if the shapes say that there is only one."""
+        if self.correlation.ndim == 0:
+            return jnp.asarray(self.correlation, float)
+        return self._correlation_matrix()[0, 1] if self.n_assets == 2 else None
 
-    def fields_without_slope(self) -> Iterator[tuple[str, Any]]:
+    def _is_definite(self) -> jax.Array:
+        """Whether the least eigenvalue is clear of rounding."""
+        least = _SINGULAR_WITHIN * float(jnp.finfo(jnp.result_type(float)).eps) * math.sqrt(self.n_assets)
+        if (common := self._common_correlation()) is None:
+            return has_eigenvalues_above(self._correlation_matrix(), least)
+        return jnp.minimum(1 - common, 1 + (self.n_assets - 1) * common) > least
+
+    def correlation_root(self) -> jax.Array | None:
+        """The `mixing` of `GaussianSteps`; None for one asset.
+
+        It is lower triangular just when the correlation is definite, so likelihood ratios refuse any other.
+        """
+        if self.n_assets == 1:
+            return None
+        is_definite = self._is_definite()
+        if (common := self._common_correlation()) is None:
+            root = pivoted_cholesky(self._correlation_matrix(), in_order=is_definite)
+        else:
+            root = _common_root(common, self.n_assets)
+        return jnp.where(is_definite, root, _off_triangular(root))
+
+    def covariance_roots(self, integrals: jax.Array) -> jax.Array:
+        """The same for moving volatilities, from the integral over each step of each pair's product."""
+        chex.assert_shape(integrals, (None, self.n_assets, self.n_assets))
+        # Scaled to a unit diagonal, no step's covariance has a smaller eigenvalue than the correlation (Schur).
+        return lax.cond(self._is_definite(), _definite_roots, _singular_roots, self._correlation_matrix(), integrals)
+
+    def fields_without_slope(self) -> Iterator[tuple[str, jax.Array]]:
         """The root of a singular matrix has an infinite slope."""
-        if (mixing := self._mixing()) is not None:
-            yield "correlation", jnp.any(diagonal(mixing) == 0)
+        if self.n_assets > 1:
+            yield "correlation", ~self._is_definite()
 
 
-def _is_semi_definite(matrix: Number) -> Any:
-    if not is_traced(matrix):
-        return np.linalg.eigvalsh(matrix)[0] >= -_SLACK
-    root = cholesky(matrix)
-    return jnp.abs(matmul(root, root.T) - matrix) <= _SLACK**0.5
+def _is_semi_definite(matrix: np.ndarray | jax.Array) -> np.bool_ | jax.Array:
+    """Up to rounding. A traced matrix is allowed more, so that what passed the constructor passes again."""
+    slack = _SLACK * math.sqrt(len(matrix))
+    if is_traced(matrix):
+        return has_eigenvalues_above(jnp.asarray(matrix + matrix.T) / 2, -2 * slack)
+    return _least_eigenvalue(matrix) >= -slack
+
+
+def _least_eigenvalue(matrix: np.ndarray | jax.Array) -> np.float64:
+    matrix = np.asarray(matrix, np.float64)
+    return np.linalg.eigvalsh((matrix + matrix.T) / 2)[0]
+
+
+def _common_root(correlation: jax.Array, size: int) -> jax.Array:
+    """The Cholesky root for one correlation of all pairs, in closed form."""
+    rows, k = jnp.arange(size, dtype=float)[:, None], jnp.arange(size, dtype=float)[None, :]
+    # Given k assets, each other has this variance left, and any two have this correlation.
+    variance = jnp.where(k == 0, 1.0, (1 - correlation) * ratio(1 + k * correlation, 1 + (k - 1) * correlation))
+    partial = ratio(correlation, 1 + k * correlation)
+    return safe_sqrt(variance) * jnp.where(rows > k, partial, jnp.where(rows == k, 1.0, 0.0))
+
+
+def _off_triangular(root: jax.Array) -> jax.Array:
+    """Another root of the same matrix, with the first asset's own column above the diagonal."""
+    return jnp.roll(root, 1, axis=-1)
+
+
+def _definite_roots(correlation: jax.Array, integrals: jax.Array) -> jax.Array:
+    return cholesky(correlation[None] * integrals)
+
+
+def _singular_roots(correlation: jax.Array, integrals: jax.Array) -> jax.Array:
+    """Slower than `_definite_roots`: each step of each path has its own order of pivots."""
+    deviations = safe_sqrt(diagonal(integrals))
+    inverses = ratio(1.0, deviations)
+    overlaps = integrals * inverses[:, :, None] * inverses[:, None, :]
+    # Rounding here would swamp the 1e-6 that a correlation of 0.999999 leaves to a spread.
+    overlaps = jnp.where(overlaps > 1 - _SAME_WITHIN * float(jnp.finfo(overlaps.dtype).eps), 1.0, overlaps)
+    return deviations[:, :, None] * _off_triangular(pivoted_cholesky(correlation[None] * overlaps))

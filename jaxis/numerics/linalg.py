@@ -5,6 +5,7 @@ LAPACK's Cholesky fails on a correlation of 1, and takes the small matrices of a
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -12,6 +13,8 @@ from jax import lax
 from jaxis.runtime.fusion import stored
 
 _MOST_UNROLLED = 8
+_LEAST_PIVOT = 2  # in units of rounding; a smaller share of a variance is noise
+_MOST_GROWTH = 1.25  # of an entry over the largest pivot, which in exact arithmetic is at most 1
 
 
 def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -19,28 +22,74 @@ def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
-def _scaled_column(column: jax.Array, pivot: jax.Array, original_pivot: jax.Array) -> jax.Array:
-    is_positive = pivot > 8 * jnp.finfo(pivot.dtype).eps * original_pivot
+def _scaled_column(column: jax.Array, pivot: jax.Array, variance: jax.Array | float) -> jax.Array:
+    """A column of the root: over the root of its pivot, or zero if that is only rounding in `variance`."""
+    is_positive = pivot > _LEAST_PIVOT * float(jnp.finfo(pivot.dtype).eps) * variance
     return column * jnp.where(is_positive, lax.rsqrt(jnp.where(is_positive, pivot, 1.0)), 0.0)
 
 
 def cholesky(matrix: jax.Array) -> jax.Array:
-    """The lower root of positive semi-definite matrices. A vanishing pivot gives a zero column."""
+    """The lower triangular root of matrices on the last two axes. A variance of 0 gives a zero column.
+
+    The other variables must be clearly positive definite: a pivot near rounding ruins the columns after it.
+    """
     size = matrix.shape[-1]
+    chex.assert_shape(matrix, (..., size, size))
     if size <= _MOST_UNROLLED:
         return _unrolled_cholesky(matrix)
-    rows, originals = jnp.arange(size), diagonal(matrix)
+    rows, variances = jnp.arange(size), diagonal(matrix)
 
     def eliminate(rest: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
         column = lax.dynamic_index_in_dim(rest, k, -1, keepdims=False)
-        pivot, original = (lax.dynamic_index_in_dim(x, k, -1) for x in (column, originals))
-        column = stored(_scaled_column(jnp.where(rows >= k, column, 0.0), pivot, original))
+        pivot, variance = (lax.dynamic_index_in_dim(x, k, -1) for x in (column, variances))
+        column = stored(_scaled_column(jnp.where(rows >= k, column, 0.0), pivot, variance))
         return rest - column[..., :, None] * column[..., None, :], column
 
     return jnp.moveaxis(lax.scan(eliminate, matrix, rows)[1], 0, -1)
 
 
+def pivoted_cholesky(correlation: jax.Array, in_order: jax.Array | bool = False) -> jax.Array:
+    """A root, to rounding, of correlation matrices on the last two axes, however singular.
+
+    Each column is that of the variable with the most variance left, so no small pivot divides a large
+    entry. The root is then not triangular. With `in_order` it is that of `cholesky`.
+    """
+    size = correlation.shape[-1]
+    chex.assert_shape(correlation, (..., size, size))
+    rows = jnp.arange(size)
+
+    def eliminate(state: tuple[jax.Array, jax.Array], k: jax.Array) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+        rest, variances = state  # a variable that has had its column has the variance -inf
+        chosen = jnp.where(in_order, k, jnp.argmax(variances, axis=-1, keepdims=True))
+        column = jnp.take_along_axis(rest, chosen[..., None], -2, mode="promise_in_bounds")[..., 0, :]
+        pivot = jnp.take_along_axis(column, chosen, -1, mode="promise_in_bounds")
+        limit = jnp.where(in_order, jnp.inf, _MOST_GROWTH * pivot)
+        column = jnp.where(variances > -jnp.inf, jnp.clip(column, -limit, limit), 0.0)
+        column = stored(_scaled_column(column, pivot, 1.0))
+        variances = jnp.where(rows == chosen, -jnp.inf, variances - lax.stop_gradient(column) ** 2)
+        return (rest - column[..., :, None] * column[..., None, :], variances), column
+
+    start = correlation, jnp.ones_like(correlation[..., 0])
+    return jnp.moveaxis(lax.scan(eliminate, start, rows)[1], 0, -1)
+
+
+def has_eigenvalues_above(matrix: jax.Array, least: float) -> jax.Array:
+    """Whether a symmetric matrix does, to rounding: elimination on `matrix - least` then has positive pivots."""
+    size = len(matrix)
+    chex.assert_shape(matrix, (size, size))
+
+    def eliminate(rest: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+        row = lax.dynamic_index_in_dim(rest, k, keepdims=False)
+        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
+        column = stored(jnp.where(jnp.arange(size) > k, row, 0.0) * lax.rsqrt(pivot))
+        return rest - column[:, None] * column[None, :], pivot
+
+    shifted = lax.stop_gradient(matrix) - least * jnp.eye(size, dtype=matrix.dtype)
+    return jnp.all(lax.scan(eliminate, shifted, jnp.arange(size))[1] > 0)
+
+
 def _unrolled_cholesky(matrix: jax.Array) -> jax.Array:
+    """With no loop, so that XLA fuses it with the rest of a path."""
     size, rest, columns = matrix.shape[-1], matrix, []
     for k in range(size):
         column = _scaled_column(rest[..., :, :1], rest[..., :1, :1], matrix[..., k : k + 1, k : k + 1])
@@ -58,6 +107,7 @@ def diagonal(matrix: jax.Array) -> jax.Array:
 
 def matvec(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
     """Each matrix times its own vector."""
+    chex.assert_shape(matrices, (..., None, vectors.shape[-1]))
     if vectors.shape[-1] > _MOST_UNROLLED:
         return jnp.sum(matrices * vectors[..., None, :], axis=-1)
     return functools.reduce(jnp.add, (matrices[..., k] * vectors[..., k : k + 1] for k in range(vectors.shape[-1])))
@@ -65,6 +115,7 @@ def matvec(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
 
 def solve_transposed(root: jax.Array, target: jax.Array) -> jax.Array:
     """Solve `root.T @ x = target` along the last axis, for lower triangular `root`."""
+    chex.assert_shape(root, (..., target.shape[-1], target.shape[-1]))
     positions = jnp.arange(root.shape[-1])
 
     def substitute(rest: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
