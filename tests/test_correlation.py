@@ -36,7 +36,7 @@ def awkward_matrices(n, seed):
 
     days = max(3 * n // 5, 3)
     returns = random.normal(size=(n, days)) + random.normal(size=days)
-    twins, order = random.integers(n // 2 + 1, size=n), random.permutation(n)
+    twins, order = random.permutation(n) // 2, random.permutation(n)
     return {
         "two factors": of_rank(2),
         "reduced rank": of_rank(random.integers(1, n)),
@@ -64,6 +64,11 @@ def exchange(n, long, short):
     return jaxis.Basket(weights=np.eye(n)[long] - np.eye(n)[short], strike=0, maturity=1)
 
 
+def random_pair(random, matrix):
+    """Of assets that differ. To exchange an asset for its twin pays on no path, which is rightly not `ok`."""
+    return random.choice(np.argwhere(matrix < 1 - 5e-7))
+
+
 def assert_is_margrabe(estimate, correlation, max_stderr):
     variance = 0.09 * 2 * max(1 - correlation, 0)
     truth, rounded = (exact.black(80, 80, variance + error) for error in (1e-30, 0.09 * ROUNDING))
@@ -82,6 +87,11 @@ def test_neighbours_under_a_smooth_kernel(decay, truth):
     assert_agrees(estimate, truth, max_stderr=1e-4, tolerance=1e-6)
 
 
+def test_a_correlation_of_six_nines_is_priced_as_float32_holds_it():
+    estimate = jaxis.price(KEY, black_scholes(common(12, 0.999999)), exchange(12, 11, 10))
+    assert_agrees(estimate, exact.black(80, 80, 0.18 * (1 - float(np.float32(0.999999)))), max_stderr=1e-4)
+
+
 @pytest.mark.parametrize("n", [12, pytest.param(3, marks=slow), pytest.param(100, marks=slow)])
 @pytest.mark.parametrize("is_traced", [False, pytest.param(True, marks=slow)])
 def test_random_exchange_options_are_margrabes(n, is_traced):
@@ -91,7 +101,7 @@ def test_random_exchange_options_are_margrabes(n, is_traced):
     random, price = np.random.default_rng(n), jax.jit(price) if is_traced else price
     for seed in range(3 if n < 100 else 1):
         for matrix in awkward_matrices(n, seed).values():
-            long, short = random.choice(n, 2, replace=False)
+            long, short = random_pair(random, matrix)
             assert_is_margrabe(price(matrix, exchange(n, long, short)), matrix[long, short], max_stderr=0.02)
 
 
@@ -109,8 +119,9 @@ def test_systemic_jumps_leave_an_exchange_option_as_it_is(name):
 @pytest.mark.parametrize("n", [3, 12])
 def test_bns_without_jumps_is_margrabe(n):
     for matrix in kernel(n, 1.4), kernel(n, 1.5), *awkward_matrices(n, 0).values():
-        estimate = jaxis.price(KEY, bns(matrix), exchange(n, n - 1, n - 2))
-        assert_is_margrabe(estimate, matrix[-1, -2], max_stderr=0.02)
+        long, short = np.argwhere(matrix < 1 - 5e-7)[-1]
+        estimate = jaxis.price(KEY, bns(matrix), exchange(n, long, short))
+        assert_is_margrabe(estimate, matrix[long, short], max_stderr=0.02)
 
 
 @slow
@@ -225,6 +236,18 @@ def test_pathwise_slopes_on_a_singular_matrix_are_right_or_nan(build, field, fac
     deltas = [0, 0, -stats.norm.cdf(-0.15 * spread), stats.norm.cdf(0.15 * spread)]
     assert_agrees(result["delta"], deltas, max_stderr=0.005)
     assert np.isnan(result["correlation"].value).all()
+
+
+@slow
+def test_bns_with_jumps_on_a_singular_matrix_is_as_on_a_definite_one_nearby():
+    matrix, fields = awkward_matrices(4, 0)["two factors"], {"kappa": 1.5, "jump_intensity": 1.0}
+    singular, nearby = (
+        jaxis.greeks(key, bns(correlation, **fields), exchange(4, 3, 2))
+        for key, correlation in ((KEY, matrix), (jax.random.key(1), 0.9999 * matrix + 0.0001 * np.eye(4)))
+    )
+    for name in "price", "variance", "kappa", "jump_mean", "theta":
+        truth, error = float(nearby[name].value), float(nearby[name].stderr)
+        assert_agrees(singular[name], truth, max_stderr=0.02 * abs(truth), tolerance=4 * error)
 
 
 @slow
