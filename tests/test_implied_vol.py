@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import jaxis
+from tests.strict import strictest_settings
 from tests.support import CALL
 
 MARKET = {"spot": 100.0, "rate": 0.05, "dividend_yield": 0.02}
@@ -16,6 +17,15 @@ def black_scholes(sigma, strike, maturity, kind, spot, rate, dividend_yield):
     sign, spread = 1 if kind == "call" else -1, sigma * np.sqrt(maturity)
     d = np.log(asset / cash) / spread + spread / 2
     return sign * (asset * special.ndtr(sign * d) - cash * special.ndtr(sign * (d - spread)))
+
+
+def implied(price, strike, maturity, spot, rate, dividend_yield, kind="call"):
+    option = jaxis.European(strike=strike, maturity=maturity, kind=kind)
+    return jaxis.implied_vol(price, option, spot=spot, rate=rate, dividend_yield=dividend_yield)
+
+
+traced = jax.jit(implied, static_argnames="kind")
+slopes = jax.jit(jax.grad(implied, range(6)))
 
 
 @pytest.mark.parametrize(("is_double", "tolerance"), [(True, 1e-11), (False, 5e-6)])
@@ -37,16 +47,12 @@ def test_tiny_price_at_the_money(x64):
 @pytest.mark.parametrize("kind", ["call", "put"])
 def test_traced_strikes_in_float32(kind):
     strikes = np.array([70.0, 100, 130])
-    implied = jax.vmap(lambda p, k: jaxis.implied_vol(p, jaxis.European(strike=k, maturity=2, kind=kind), **MARKET))
-    np.testing.assert_allclose(implied(black_scholes(0.3, strikes, 2, kind, **MARKET), strikes), 0.3, rtol=1e-5)
+    solve = jax.vmap(lambda p, k: jaxis.implied_vol(p, jaxis.European(strike=k, maturity=2, kind=kind), **MARKET))
+    np.testing.assert_allclose(solve(black_scholes(0.3, strikes, 2, kind, **MARKET), strikes), 0.3, rtol=1e-5)
 
 
 def test_derivatives_are_those_of_the_inverse(x64):
-    def implied(price, strike, maturity, spot, rate, dividend_yield):
-        option = jaxis.European(strike=strike, maturity=maturity)
-        return jaxis.implied_vol(price, option, spot=spot, rate=rate, dividend_yield=dividend_yield)
-
-    slopes, curvature = jax.jit(jax.grad(implied, range(6))), jax.jit(jax.grad(jax.grad(implied)))
+    curvature = jax.jit(jax.grad(jax.grad(implied)))
     for strike in 80.0, 100.0, 150.0:  # 100 is exactly the forward
         at = np.array([0.3, strike, 2, 100, 0.05, 0.05])
 
@@ -69,6 +75,106 @@ def test_the_bounds():
             jaxis.implied_vol(price, CALL, spot=100, rate=0.05)
     found = jax.jit(lambda p: jaxis.implied_vol(p, CALL, spot=100, rate=0.05))(np.array([4, 100, np.nan, 10]))
     assert np.isnan(found).tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize("is_double", [False, True])
+@pytest.mark.parametrize("solve", [implied, traced], ids=["concrete", "traced"])
+def test_the_intrinsic_value_gives_zero(solve, is_double):
+    with jax.enable_x64(is_double):
+        assert solve(70.0, 30.0, 0.25, 100.0, 0.0, 0.0) == 0
+        assert solve(10.1, 90.0, 1 / 365, 100.1, 0.0, 0.0) == 0
+
+
+def random_contracts(kind, count):
+    """In the money, from barely to very deep: the strike, maturity, spot, rate and dividend yield."""
+    random, sign = np.random.default_rng(0), 1 if kind == "call" else -1
+    for _ in range(count):
+        spot, maturity = round(10 ** random.uniform(0, 4), 2), 10 ** random.uniform(-3, 1.3)
+        rate, dividend_yield = random.uniform(-0.02, 0.15, 2) * random.integers(2, size=2)
+        depth = sign * 10 ** random.uniform(-3, 0.7)
+        yield np.array(
+            [spot * np.exp((rate - dividend_yield) * maturity - depth), maturity, spot, rate, dividend_yield]
+        )
+
+
+def intrinsic_values(kind, strike, maturity, spot, rate, dividend_yield):
+    """Two ways to write it, in the type of the arguments."""
+    sign, discount = 1 if kind == "call" else -1, np.exp(-rate * maturity)
+    yield sign * (spot * np.exp(-dividend_yield * maturity) - strike * discount)
+    yield sign * discount * (spot * np.exp((rate - dividend_yield) * maturity) - strike)
+
+
+@pytest.mark.parametrize("is_double", [False, True])
+@pytest.mark.parametrize("kind", ["call", "put"])
+@pytest.mark.parametrize("count", [25, pytest.param(300, marks=pytest.mark.slow)])
+def test_any_rounding_of_the_intrinsic_value_gives_zero(kind, is_double, count):
+    with jax.enable_x64(is_double):
+        for given in random_contracts(kind, count):
+            for contract in given, given.astype(np.float32):
+                for price in intrinsic_values(kind, *contract):
+                    assert implied(price, *contract, kind) == 0, (price, contract)
+                    assert traced(price, *contract, kind) == 0, (price, contract)
+                    assert implied(float(price), *contract.tolist(), kind) == 0, (price, contract)
+
+
+@pytest.mark.parametrize(
+    ("solve", "is_double", "least", "tolerance"),
+    [(implied, False, 1e-12, 1e-3), (traced, True, 1e-12, 1e-3), (traced, False, 2e-5, 2e-2)],
+    ids=["concrete", "traced in float64", "traced in float32"],
+)
+@pytest.mark.parametrize(("kind", "other"), [("call", "put"), ("put", "call")])
+def test_a_small_time_value_is_kept(kind, other, solve, is_double, least, tolerance):
+    """By parity it is the price of the other kind, of which SciPy knows every digit."""
+    random = np.random.default_rng(1)
+    with jax.enable_x64(is_double):
+        for strike, maturity, *market in random_contracts(kind, 50):
+            size = max(strike * np.exp(-market[1] * maturity), market[0] * np.exp(-market[2] * maturity))
+            time_value = least * size * 10 ** random.uniform(0, 1)
+            truth = optimize.brentq(
+                lambda sigma, *rest: black_scholes(sigma, *rest[1:]) - rest[0],
+                *(1e-6, 1e4, (time_value, strike, maturity, other, *market)),
+            )
+            price = next(intrinsic_values(kind, strike, maturity, *market)) + time_value
+            assert float(solve(price, strike, maturity, *market, kind)) == pytest.approx(truth, rel=tolerance)
+
+
+@pytest.mark.parametrize("is_double", [False, True])
+def test_a_concrete_price_gives_a_number_or_an_error(is_double):
+    random, n_solved = np.random.default_rng(0), 0
+    with jax.enable_x64(is_double):
+        for _ in range(400):
+            spot, strike = 10 ** (random.uniform(-1, 1, 2) * random.choice([1, 10, 200]))
+            lower, share = max(spot - strike, 0), random.choice([0, 1, 10 ** random.uniform(-20, 0)])
+            price = lower + (spot - lower) * random.choice([share, 1 - share])
+            try:
+                found = float(implied(price, strike, 10 ** random.uniform(-8, 2), spot, 0, 0))
+            except ValueError:
+                assert price >= spot
+                continue
+            assert 0 <= found < np.inf, (price, spot, strike)
+            n_solved += 1
+    assert n_solved > 200
+
+
+def test_the_intrinsic_value_has_no_slope(x64):
+    for price, strike in (70.0, 30.0), (0.0, 130.0):
+        assert np.isnan(slopes(price, strike, *np.array([2.0, 100, 0, 0]))).all()
+
+
+@pytest.mark.slow
+def test_the_strictest_settings():
+    prices, one = jax.device_put((np.array([10.0, 11], np.float32), np.float32(1)))
+
+    def solve(price):
+        return jaxis.implied_vol(price, CALL, **MARKET)
+
+    with strictest_settings():
+        concrete, (found, pull_back) = solve([10, 11]), jax.vjp(solve, prices)
+        (slope,) = pull_back(jax.device_put(np.ones(2, np.float32)))
+        _, forward = jax.jvp(jax.jit(lambda x: solve(x * np.array([10, 11], np.float32)[0])), (one,), (one,))
+    np.testing.assert_allclose(found, concrete, rtol=1e-5)
+    np.testing.assert_allclose(black_scholes(np.asarray(found), 100, 1, "call", **MARKET), [10, 11], rtol=1e-5)
+    assert float(forward) == pytest.approx(10 * float(slope[0]), rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,10 @@ Its log never underflows, and is concave in `log s`, so Newton's method cannot o
 """
 
 import math
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,30 +21,53 @@ from jax import lax
 
 from jaxis.core.checks import FINITE, POSITIVE, Number, as_leaves, as_number, check_type, show
 from jaxis.core.tree import is_traced
+from jaxis.fourier.transfer import to_device
 from jaxis.numerics.special import normal_tail
 from jaxis.options.vanilla import European
+from jaxis.runtime.promotion import standard_promotion
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 _NEWTON_STEPS = 10
-_FRACTION_FROM, _FRACTION_DEPTH = 4.0, 40
+_FRACTION_FROM, _FRACTION_DEPTH = 4.0, 40  # where the continued fraction takes over, and its length
+_FLOAT32, _FLOAT64 = 2.0**-23, 2.0**-52  # their relative spacings
+_ROUNDINGS = 1.5  # of each present value, in an intrinsic value; its exponent adds more
 
 
-class _Quote(NamedTuple):
+class _Market(NamedTuple):
+    """All but the price."""
+
+    spot: Number
+    rate: Number
+    dividend_yield: Number
+    strike: Number
+    maturity: Number
+
+    def present_values(self, xp: ModuleType) -> tuple[Number, Number]:
+        """Of the asset and of the strike, in `numpy` or `jax.numpy`."""
+        asset = self.spot * xp.exp(-self.dividend_yield * self.maturity)
+        return asset, self.strike * xp.exp(-self.rate * self.maturity)
+
+
+class _Reduced(NamedTuple):
+    """A quote in the terms of the formula above."""
+
     x: Number
     log_price: Number
     log_gap: Number  # from the price up to its bound
+    root_maturity: Number
     is_intrinsic: Number
     is_valid: Number
 
 
+@standard_promotion()
 def implied_vol(
     price: Number, option: European, *, spot: Number, rate: Number, dividend_yield: Number = 0.0
 ) -> jax.Array:
     """The Black-Scholes volatility at which `option` is worth `price`.
 
     It works under `jit`, `vmap` and `grad`, and however small the price. A price on its lower bound, the
-    discounted intrinsic value, gives 0. One outside the no-arbitrage bounds raises `ValueError`, or gives
-    NaN if it is traced.
+    discounted intrinsic value, gives 0, and so does one that only rounding tells from it. One outside the
+    no-arbitrage bounds raises `ValueError`, or gives NaN if it is traced.
 
     Args:
         price: one number, or an array, which broadcasts with the three market arguments.
@@ -76,65 +101,97 @@ def implied_vol(
         shapes = ", ".join(f"`{name}` {value.shape}" for name, value in numbers.items() if value.ndim)
         raise ValueError(f"The shapes must broadcast together, got {shapes}.") from None
 
-    values = list(numbers.values())
-    if is_traced(values):
-        quote = _reduce(jnp, option.sign, *as_leaves(values))
-    else:  # NumPy's float64 keeps a price that float32 would flush to zero
-        quote = _reduce(np, option.sign, *values)
-        if not np.all(quote.is_valid):
-            raise ValueError(_out_of_bounds(quote.is_valid, option, *values))
-    return _volatility(*as_leaves((quote, numbers["option.maturity"])))
+    quoted, *others = numbers.values()
+    market, eps = _Market(*others), max(_precision(value) for value, _ in given.values())
+    if is_traced((quoted, market)):
+        return _of_traced(*to_device(as_leaves((option.sign, quoted, market, max(eps, _working_precision())))))
+    # NumPy's float64 keeps a price that float32 would flush to zero, and a time value that it would round away.
+    with np.errstate(all="ignore"):
+        # `float` hides that a price was computed in float32, but its digits do not.
+        precisions = np.where(quoted.astype(np.float32) == quoted, max(eps, _FLOAT32), eps)
+        reduced = _reduce(np, option.sign, quoted, market, precisions)
+        if not np.all(reduced.is_valid):
+            raise ValueError(_out_of_bounds(reduced.is_valid, option.kind, quoted, market))
+        return _volatility(to_device(as_leaves(reduced)))
 
 
-def _present_values(xp: Any, spot: Number, rate: Number, dividend: Number, strike: Number, time: Number) -> Any:
-    return spot * xp.exp(-dividend * time), strike * xp.exp(-rate * time)
+def _precision(value: Number) -> float:
+    """The relative spacing of the floating type that a number came in."""
+    dtypes = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(value))
+    return _FLOAT32 if any(dtype == np.float32 for dtype in dtypes) else _FLOAT64
 
 
-def _reduce(xp: Any, sign: float, price: Number, *market: Number) -> _Quote:
-    asset, cash = _present_values(xp, *market)
-    is_in_the_money, upper = sign * (asset - cash) > 0, asset if sign > 0 else cash
+def _working_precision() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def _reduce(xp: ModuleType, sign: Number, price: Number, market: _Market, eps: Number) -> _Reduced:
+    """To the option out of the money, in `numpy` or `jax.numpy`. The arguments are as precise as `eps`."""
+    asset, cash = market.present_values(xp)
+    is_in_the_money, upper = sign * (asset - cash) > 0, xp.where(sign > 0, asset, cash)
     time_value = price - xp.where(is_in_the_money, sign * (asset - cash), 0.0)
-    rounding = xp.where(is_in_the_money, 4 * float(jnp.finfo(jnp.result_type(float)).eps) * upper, 0.0)
-    is_valid = (time_value >= -rounding) & (price < upper) & POSITIVE.holds(market[-1])
-    is_valid &= POSITIVE.holds(asset) & POSITIVE.holds(cash)
-    is_usual, log_unit = is_valid & (time_value > 0), (xp.log(asset) + xp.log(cash)) / 2
-    logs = (xp.log(xp.where(is_usual, x, upper / 2)) - log_unit for x in (time_value, upper - price))
-    x = xp.where(is_in_the_money, -sign, sign) * xp.log(asset / cash)
-    return _Quote(x, next(logs), next(logs), time_value <= 0, is_valid)
+    exponents = xp.abs(market.dividend_yield * market.maturity), xp.abs(market.rate * market.maturity)
+    size = asset * (_ROUNDINGS + exponents[0]) + cash * (_ROUNDINGS + exponents[1])
+    # Out of the money the bound is exactly 0, and any positive price has a volatility.
+    is_intrinsic = time_value <= xp.where(is_in_the_money, eps * size, 0.0)
+    # No volatility lies below the bound, so nothing is lost by allowing more there.
+    below = xp.where(is_in_the_money, 2 * xp.maximum(eps, _working_precision()), _FLOAT64)
+    is_valid = (time_value >= -below * size) & (is_intrinsic | (price < upper))
+    is_valid &= POSITIVE.holds(asset) & POSITIVE.holds(cash) & POSITIVE.holds(market.maturity)
+
+    # Where there is nothing to solve for, Newton's method gets a quote at the money that it can.
+    is_usual, log_unit = is_valid & ~is_intrinsic, (xp.log(asset) + xp.log(cash)) / 2
+    log_price, log_gap = (
+        xp.where(is_usual, xp.log(xp.where(is_usual, amount, 1.0)) - log_unit, -math.log(2))
+        for amount in (time_value, upper - price)
+    )
+    moneyness = xp.log(asset / cash)
+    moneyness = xp.where(xp.isfinite(moneyness), moneyness, xp.log(asset) - xp.log(cash))
+    x = xp.where(is_usual, xp.where(is_in_the_money, -sign, sign) * moneyness, 0.0)
+    return _Reduced(x, log_price, log_gap, xp.sqrt(market.maturity), is_intrinsic, is_valid)
 
 
 def price_bounds(kind: str, *market: float) -> tuple[float, float]:
     """The no-arbitrage bounds, given the spot, rate, dividend yield, strike and maturity."""
-    asset, cash = _present_values(np, *market)
+    asset, cash = _Market(*market).present_values(np)
     received, given = (asset, cash) if kind == "call" else (cash, asset)
     return max(received - given, 0.0), received
 
 
-def _out_of_bounds(is_valid: Number, option: European, *values: Number) -> str:
+def _out_of_bounds(is_valid: np.ndarray, kind: str, prices: np.ndarray, markets: _Market) -> str:
+    """The complaint about the first price that is not valid."""
     index = tuple(int(i) for i in np.argwhere(~np.asarray(is_valid))[0])
-    price, *market = (value[index] for value in np.broadcast_arrays(*values))
-    lower, upper = price_bounds(option.kind, *market)
+    price, *market = (value[index] for value in np.broadcast_arrays(prices, *markets))
+    lower, upper = price_bounds(kind, *market)
     return (
-        f"`price` must lie within the no-arbitrage bounds of this {option.kind}, at least {lower:.9g} and "
+        f"`price` must lie within the no-arbitrage bounds of this {kind}, at least {lower:.9g} and "
         f"below {upper:.9g}; got {price:.9g}{f' at index {list(index)}' if index else ''}."
     )
 
 
 @jax.jit
-def _volatility(quote: _Quote, maturity: jax.Array) -> jax.Array:
+def _of_traced(sign: jax.Array, price: jax.Array, market: _Market, eps: jax.Array) -> jax.Array:
+    reduced = _reduce(jnp, sign, price, market, eps)
+    # On the lower bound the value is 0, but the slopes are infinite.
+    return _volatility(reduced) + _zero_without_slope(price + sum(market), reduced.is_intrinsic | ~reduced.is_valid)
+
+
+@jax.jit
+def _volatility(quote: _Reduced) -> jax.Array:
     total = _total_volatility(*jnp.broadcast_arrays(quote.x, quote.log_price, quote.log_gap))
-    factor = jnp.where(quote.is_valid, jnp.where(quote.is_intrinsic, 0.0, 1.0), jnp.nan)
-    # On the lower bound the value is 0, but the slope in the price is infinite.
-    edge = _zero_without_slope(quote.x + quote.log_price, quote.is_intrinsic)
-    return total * factor / jnp.sqrt(maturity) + edge
+    return jnp.where(quote.is_valid, jnp.where(quote.is_intrinsic, 0.0, total / quote.root_maturity), jnp.nan)
 
 
 @jax.custom_jvp
 def _zero_without_slope(x: jax.Array, where: jax.Array) -> jax.Array:
+    """Zeros, whose derivative in `x` is NaN `where` that is true."""
     return jnp.zeros_like(x)
 
 
-_zero_without_slope.defjvp(lambda at, moves: (_zero_without_slope(*at), moves[0] * jnp.where(at[1], jnp.nan, 0.0)))
+@_zero_without_slope.defjvp
+@standard_promotion()
+def _no_slope(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    return _zero_without_slope(*primals), tangents[0] * jnp.where(primals[1], jnp.nan, 0.0)
 
 
 def _mills(w: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -153,13 +210,14 @@ def _log_vega(x: jax.Array, s: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def _total_volatility(x: jax.Array, log_price: jax.Array, log_gap: jax.Array) -> jax.Array:
-    """Solve for the price or for the gap, whichever is smaller and so holds more digits."""
+    """`s`, solved from the price or from the gap, whichever is smaller and so holds more digits."""
+    chex.assert_equal_shape([x, log_price, log_gap])
     is_high = log_gap < log_price
     side, target = jnp.where(is_high, -1.0, 1.0), jnp.minimum(log_price, log_gap)
 
     nodes, weights = as_leaves(np.polynomial.legendre.leggauss(8))
 
-    def newton(_: Any, s: jax.Array) -> jax.Array:
+    def newton(_: int, s: jax.Array) -> jax.Array:
         middle, half = -x / s, s / 2
         ends = jnp.stack([side * (middle - half), middle + half], axis=-1)
         ratios, slopes = _mills(jnp.concatenate([ends, middle[..., None] + half[..., None] * nodes], -1))
@@ -175,7 +233,9 @@ def _total_volatility(x: jax.Array, log_price: jax.Array, log_gap: jax.Array) ->
 
 
 @_total_volatility.defjvp
-def _implicit_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+@standard_promotion()
+def _implicit_slope(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    """By the implicit function theorem. The gap follows from the other two, and adds nothing."""
     (x, log_price, _), s = primals, _total_volatility(*primals)
     ratios, _ = _mills(jnp.stack([-x / s - s / 2, -x / s + s / 2]))
     return s, jnp.exp(log_price - _log_vega(x, s)) * tangents[1] - jnp.mean(ratios, axis=0) * tangents[0]

@@ -1,0 +1,16 @@
+"""JAX's strictest settings, which a user may have turned on."""
+
+import contextlib
+
+import jax
+
+
+@contextlib.contextmanager
+def strictest_settings():
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.checking_leaks(),
+        jax.transfer_guard("disallow"),
+    ):
+        yield
