@@ -1,14 +1,18 @@
 """Calibration recovers the model that made the quotes."""
 
+import dataclasses
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
 import jaxis
 from jaxis.calibration.coordinates import decode, encode, free_fields
+from jaxis.runtime.promotion import standard_promotion
+from tests.strict import strictest_settings
 from tests.support import CALL, CRUDE, KEY, MERTON
 
 SMILE = [jaxis.European(strike=k, maturity=0.5, kind="put" if k < 100 else "call") for k in range(70, 131, 3)]
@@ -42,7 +46,7 @@ def slow(*values):
 
 
 @pytest.mark.parametrize("is_double", [False, slow(True)])
-@pytest.mark.parametrize("name", ["Merton", "Kou", "BNS", slow("Heston"), slow("Bates")])
+@pytest.mark.parametrize("name", ["Merton", slow("Kou"), slow("BNS"), slow("Heston"), slow("Bates")])
 def test_a_smile_is_fitted_from_60_percent_off(name, is_double):
     truth = getattr(jaxis, name)(spot=100, rate=0.05, **TRUTHS[name])
     with jax.enable_x64(is_double):
@@ -74,6 +78,55 @@ def test_quotes_that_no_model_meets():
     np.testing.assert_allclose(fit.residuals, quotes(fit.model) - prices, atol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.05)], ids=["default", "adam"])
+def test_the_strictest_settings(optimizer):
+    with strictest_settings():
+        fit = jaxis.calibrate(FLAT, CALLS, CALL_PRICES, free="sigma", optimizer=optimizer)
+    assert fit.ok and fit.model.sigma == pytest.approx(0.2, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_digitals_beside_europeans():
+    options = [CALL, jaxis.Digital(strike=90, maturity=2, cash=50), jaxis.Digital(strike=95, maturity=1, pays="asset")]
+    fit = jaxis.calibrate(FLAT, options, quotes(replace(FLAT, sigma=0.2), options), free="sigma")
+    assert fit.ok and fit.model.sigma == pytest.approx(0.2, abs=1e-5)
+
+
+SCALE = {"of sigma": 1.0, "of the payoff": 1.0}
+
+
+class Scaled(jaxis.BlackScholes):
+    """It reads a global, and has a leaf that is not floating."""
+
+    mask: object = dataclasses.field(default=None, metadata={"subtree": True})
+
+    def log_mgf(self, z, maturity):
+        return super().log_mgf(z, maturity) * SCALE["of sigma"] ** 2 * jnp.sum(self.mask)
+
+
+@pytest.mark.slow
+def test_a_users_model_is_fitted_with_what_it_reads_now(monkeypatch):
+    model = Scaled(**vars(FLAT), mask=np.array([False, True]))
+    for scale in 1.0, 2.0:
+        monkeypatch.setitem(SCALE, "of sigma", scale)
+        fit = jaxis.calibrate(model, CALLS, CALL_PRICES, free="sigma")
+        assert fit.ok and fit.model.sigma == pytest.approx(0.2 / scale, abs=1e-5) and fit.model.mask.dtype == bool
+
+
+@pytest.mark.slow
+def test_a_users_payoff_is_fitted_with_what_it_reads_now(monkeypatch):
+    def call(path, strike):
+        return SCALE["of the payoff"] * jnp.maximum(path[-1, 0] - strike, 0)
+
+    options = [jaxis.Payoff(fn=call, params=strike, maturity=1, continuous=True) for strike in (90.0, 100.0, 110.0)]
+    for scale in 1.0, 2.0:
+        monkeypatch.setitem(SCALE, "of the payoff", scale)
+        fit = jaxis.calibrate(FLAT, options, scale * np.array(CALL_PRICES), free="sigma", n_paths=2**15, method=CRUDE)
+        least_vega = 27 * scale
+        assert fit.ok and abs(fit.model.sigma - 0.2) < 4 * fit.stderr.max() / least_vega < 0.02
+
+
 def test_weights_and_display(capsys):
     fit = jaxis.calibrate(FLAT, CALLS, [*CALL_PRICES[:2], 9], free="sigma", weights=[1, 2, 0], progress=True)
     assert fit.model.sigma == pytest.approx(0.2, abs=1e-5)
@@ -82,16 +135,16 @@ def test_weights_and_display(capsys):
     assert "sigma" in repr(fit) and "<td>sigma</td>" in fit._repr_html_()
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.parametrize("optimizer", [optax.adam(0.05), slow(optax.lbfgs())], ids=["adam", "lbfgs"])
 def test_any_optax_optimiser(optimizer):
     fit = jaxis.calibrate(FLAT, CALLS, CALL_PRICES, free=["sigma"], optimizer=optimizer)
     assert fit.ok and fit.model.sigma == pytest.approx(0.2, abs=1e-5)
 
 
 def test_running_out_of_steps_warns():
-    with pytest.warns(jaxis.UnreliableEstimateWarning, match="max_steps"):
+    with pytest.warns(jaxis.UnreliableEstimateWarning, match="max_steps") as caught:
         fit = jaxis.calibrate(FLAT, CALLS, CALL_PRICES, free=["sigma"], max_steps=1)
-    assert not fit.ok and "not ok" in repr(fit)
+    assert not fit.ok and "not ok" in repr(fit) and caught[0].filename == __file__
 
 
 def test_monte_carlo_and_fourier_quotes_together():
@@ -133,6 +186,7 @@ def test_heston_by_monte_carlo_picks_its_own_time_step():
     assert fit.ok and abs(fit.model.variance - 0.04) < 4 * fit.stderr.max() / slope < 0.02
 
 
+@standard_promotion()
 def test_every_point_is_a_valid_model():
     model = replace(
         MERTON,
@@ -175,6 +229,6 @@ def test_bad_input(changes, error, message):
 
 
 def test_a_start_at_which_no_price_responds_is_not_a_minimum():
-    start, far = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.01), jaxis.European(strike=150, maturity=1)
+    start, far = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.01), [replace(CALL, strike=k) for k in (150, 151, 152)]
     with pytest.warns(jaxis.UnreliableEstimateWarning, match="another start"):
-        assert not jaxis.calibrate(start, [far], [1.0], free="sigma", n_starts=1).ok
+        assert not jaxis.calibrate(start, far, [1.0, 1.0, 1.0], free="sigma", n_starts=1).ok

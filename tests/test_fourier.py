@@ -1,5 +1,6 @@
 """Fourier prices against series, published tables, QuantLib and adaptive quadrature."""
 
+import dataclasses
 from dataclasses import replace
 
 import jax
@@ -10,6 +11,8 @@ import QuantLib as ql
 from scipy import integrate, special, stats
 
 import jaxis
+from jaxis.fourier.price import _of_built_in, _of_users
+from tests.strict import strictest_settings
 from tests.support import CALL, MERTON, PUBLISHED
 
 STRIKES = np.array([0, 1e-6, 1, 50, 80, 99, 100.5, 103, 125, 200, 1e3, 1e9])
@@ -33,6 +36,7 @@ MERTONS = {
     "spikes": {"sigma": 1e-3, "jump_intensity": 5000, "jump_mean": 0.01, "jump_std": 0},
     "wild": {"sigma": 1.5, "jump_mean": 0.5, "jump_std": 0.45},
 }
+FLAT = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
 GAUSS = np.polynomial.legendre.leggauss(100)
 
 
@@ -84,7 +88,12 @@ def test_float32(case):
 
 
 @pytest.mark.parametrize(
-    "case", [c for c in PUBLISHED if c["option"]["type"] in ("European", "Digital")], ids=lambda c: c["id"]
+    "case",
+    [
+        pytest.param(case, id=case["id"], marks=[pytest.mark.slow] * (case["model"]["type"] == "Bates"))
+        for case in PUBLISHED
+        if case["option"]["type"] in ("European", "Digital")
+    ],
 )
 def test_published_prices(x64, case):
     model, option = (
@@ -184,8 +193,9 @@ def test_gamma(x64, outer):
 
 
 def test_an_integral_out_of_reach_is_nan_and_warns(x64):
-    with pytest.warns(jaxis.UnreliableEstimateWarning, match="did not reach"):
+    with pytest.warns(jaxis.UnreliableEstimateWarning, match="did not reach") as caught:
         assert np.isnan(jaxis.fourier_price(replace(MERTON, sigma=0, jump_std=0), CALL))
+    assert caught[0].filename == __file__
 
 
 def test_a_bad_traced_value_is_nan(x64):
@@ -195,9 +205,57 @@ def test_a_bad_traced_value_is_nan(x64):
 
 def test_new_values_do_not_recompile(x64):
     jaxis.fourier_price(MERTON, CALL)
-    before = jaxis.fourier.signed_price._cache_size()
+    before = _of_built_in._cache_size()
     jaxis.fourier_price(replace(MERTON, sigma=1), jaxis.European(strike=np.float32(3), maturity=2, kind="put"))
-    assert jaxis.fourier.signed_price._cache_size() == before
+    for option in PAYOFFS.values():
+        jaxis.fourier_price(MERTON, option)
+    assert _of_built_in._cache_size() == before
+
+
+def test_the_strictest_settings():
+    model, one = jaxis.BlackScholes(spot=[100], rate=0.05, sigma=0.2), jax.device_put(np.float32(1))
+
+    def price(sigma):
+        return jaxis.fourier_price(model._replace(sigma=sigma), CALL)
+
+    with strictest_settings():
+        value, (_, pull_back) = jaxis.fourier_price(model, CALL), jax.vjp(price, jax.device_put(np.float32(0.2)))
+        (vega,) = pull_back(one)
+    np.testing.assert_allclose([value, vega], [10.450584, 37.524035], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_rule_that_runs_after_the_call_under_the_strictest_settings():
+    gamma = jax.jit(jax.grad(jax.grad(jax.jit(lambda spot: jaxis.fourier_price(replace(FLAT, spot=spot), CALL)))))
+    with strictest_settings():
+        found = gamma(jax.device_put(np.float32(100)))
+    assert float(found) == pytest.approx(0.018762, rel=1e-3)
+
+
+SCALE = {"sigma": 1.0}
+
+
+class Scaled(jaxis.BlackScholes):
+    """It reads a global, and has a leaf that is neither one number nor floating."""
+
+    mask: object = dataclasses.field(default=None, metadata={"subtree": True})
+
+    def log_mgf(self, z, maturity):
+        return super().log_mgf(z, maturity) * SCALE["sigma"] ** 2 * jnp.sum(self.mask)
+
+
+@pytest.mark.slow
+def test_a_users_model_is_priced_with_what_it_reads_now(monkeypatch):
+    model = Scaled(**vars(FLAT), mask=np.array([False, True]))
+
+    def price(scale):
+        monkeypatch.setitem(SCALE, "sigma", scale)
+        return jaxis.fourier_price(model, CALL)
+
+    np.testing.assert_allclose([price(1.0), price(2.0)], [10.450584, 18.022951], rtol=1e-5)
+    before = _of_users._cache_size()
+    assert float(price(1.0)) == pytest.approx(10.450584, rel=1e-5) and _of_users._cache_size() == before
+    assert float(jax.grad(price)(1.0)) == pytest.approx(0.2 * 37.524035, rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -2,15 +2,17 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from jaxis.calibration.coordinates import decode, encode, free_fields, read
+from jaxis.calibration.coordinates import encode, free_fields, read, write
 from jaxis.calibration.implied_vol import price_bounds
-from jaxis.calibration.quotes import Quotes, grouped
+from jaxis.calibration.least_squares import FourierGroup, LeastSquares, grouped
+from jaxis.calibration.marquardt import LevenbergMarquardt
+from jaxis.calibration.search import UNIT, Descent, Optimiser, Report, search
 from jaxis.core.checks import (
     FINITE,
     NON_NEGATIVE,
@@ -30,9 +32,14 @@ from jaxis.engine.settings import Settings, as_key
 from jaxis.models.model import Model
 from jaxis.options.option import Option
 from jaxis.options.vanilla import European
+from jaxis.runtime.promotion import standard_promotion
+
+if TYPE_CHECKING:
+    import optax
 
 _MARKET = {"spot", "rate", "dividend_yield"}
-_NO_MERE_NOISE = 0.05  # of the spot; real quotes do stray a little past their bounds
+_MOST_PAST_A_BOUND = 0.05  # of the spot; real quotes do stray a little past their bounds
+_CALLER = 4  # frames up, past the two decorators
 
 
 class Calibration(Tree):
@@ -48,7 +55,7 @@ class Calibration(Tree):
         free: the names of the fitted fields.
     """
 
-    model: Any
+    model: Model
     residuals: np.ndarray
     stderr: np.ndarray
     rmse: float
@@ -57,6 +64,7 @@ class Calibration(Tree):
     free: tuple[str, ...] = static()
 
     def _table(self) -> tuple[list[str], list[tuple[str, str]]]:
+        """The heading and the rows that are printed."""
         rows = [(name, show(read(self.model, name))) for name in self.free]
         rows += [
             ("rms residual", f"{self.rmse:.3g}"),
@@ -73,6 +81,8 @@ class Calibration(Tree):
         return html_table(*self._table())
 
 
+@standard_promotion()
+@jax.transfer_guard("allow")  # the search runs on the host
 def calibrate(
     model: Model,
     options: Sequence[Option],
@@ -80,12 +90,12 @@ def calibrate(
     *,
     free: str | Iterable[str],
     weights: Number = None,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     key: jax.Array | None = None,
     max_steps: int = 1000,
     n_starts: int | None = None,
     progress: bool = False,
-    **settings: Any,
+    **settings: object,
 ) -> Calibration:
     """Fit the `free` fields of a model to quotes, by minimising `sum(weights * (model price - price)**2)`.
 
@@ -116,8 +126,6 @@ def calibrate(
         >>> print(f"{fit.model.sigma:.4f}", fit.ok)
         0.2000 True
     """
-    from jaxis.calibration.search import UNIT, search  # optax is slow to import
-
     check_type("model", model, Model, "a model, such as `jaxis.Merton(...)`")
     options = _as_options(options)
     if is_traced((model, options, prices, weights, key)):
@@ -134,27 +142,29 @@ def calibrate(
 
     groups, order = grouped(model, options)
     if n_starts is None:
-        n_starts = 8 if optimizer is None and all(group.signs is not None for group in groups) else 1
+        n_starts = 8 if optimizer is None and all(isinstance(group, FourierGroup) for group in groups) else 1
     n_starts = as_count("n_starts", n_starts, 1, 10**6)
     unit = UNIT * float(np.mean(model.spot))
-    quotes = Quotes(
+    problem = LeastSquares(
+        model=model,
         groups=groups,
         order=order,
         targets=as_leaves(prices),
         factors=as_leaves(np.sqrt(weights) / unit),
         key=key,
         fields=fields,
-        settings=tuple((k, v.item() if getattr(v, "shape", None) == () else v) for k, v in settings.items()),
+        settings=tuple((k, _hashable(v)) for k, v in settings.items()),
     )
+    start = as_leaves(encode(fields, model))
     with _bar(as_flag("progress", progress), max_steps, unit) as report:
-        found = search(quotes, as_leaves(encode(fields, model)), optimizer, max_steps, n_starts, report)
+        found = search(problem, start, _optimiser(optimizer, problem), max_steps, n_starts, report)
 
-    residuals = found.misfit.prices.value - prices
+    residuals = np.asarray(found.misfit.prices.value) - prices
     complaint = _complaint(found, weights > 0, max_steps)
     if complaint:
-        warnings.warn(f"The calibration did not converge: {complaint}", UnreliableEstimateWarning, stacklevel=2)
+        warnings.warn(f"The calibration did not converge: {complaint}", UnreliableEstimateWarning, stacklevel=_CALLER)
     return Calibration(
-        model=jax.tree.map(lambda leaf: np.asarray(leaf, float), decode(fields, model, found.point)),
+        model=write(model, {name: np.asarray(value, float) for name, value in found.misfit.values.items()}),
         residuals=residuals,
         stderr=np.asarray(found.misfit.prices.stderr),
         rmse=float(np.sqrt(np.sum(weights * residuals**2, where=weights > 0))),
@@ -164,7 +174,20 @@ def calibrate(
     )
 
 
-def _as_options(options: Any) -> list[Option]:
+def _hashable(setting: Number) -> Hashable:
+    """A setting that is an array of one number, as that number: settings key the compiled program."""
+    return setting.item() if getattr(setting, "shape", None) == () else setting
+
+
+def _optimiser(given: "optax.GradientTransformation | None", problem: LeastSquares) -> Optimiser:
+    if given is None:
+        return LevenbergMarquardt()
+    from jaxis.calibration.optax_steps import OptaxSteps
+
+    return OptaxSteps(given, problem.loss)
+
+
+def _as_options(options: Iterable[Option]) -> list[Option]:
     check_type("options", options, Iterable, "a sequence of options, one for each quote")
     options = list(options)
     if not options:
@@ -175,6 +198,7 @@ def _as_options(options: Any) -> list[Option]:
 
 
 def _one_a_quote(name: str, value: Number, domain: Domain, count: int) -> np.ndarray:
+    """An argument that must hold one number within `domain` for each quote."""
     array = np.atleast_1d(as_number(name, value))
     if array.shape != (count,):
         raise ValueError(f"`{name}` must hold one number for each of the {count} `options`, got shape {array.shape}.")
@@ -199,14 +223,15 @@ def _check_bounds(model: Model, options: list[Option], prices: np.ndarray) -> No
     for index, (option, price) in enumerate(zip(options, prices, strict=True)):
         if isinstance(option, European):
             lower, upper = price_bounds(option.kind, *market, float(option.strike), float(option.maturity))
-            if max(lower - price, price - upper) > _NO_MERE_NOISE * market[0]:
+            if max(lower - price, price - upper) > _MOST_PAST_A_BOUND * market[0]:
                 raise ValueError(
                     f"`prices[{index}]` is {price:.6g}, but that {option.kind} must be worth from {lower:.6g} to "
                     f"{upper:.6g}. Pass prices, not volatilities, and check the option's `kind` and the model's `spot`."
                 )
 
 
-def _check_search(optimizer: Any, settings: dict[str, Any]) -> None:
+def _check_search(optimizer: object, settings: Mapping[str, object]) -> None:
+    """Even a fit by Fourier prices alone refuses a misspelt Monte Carlo setting."""
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"`optimizer` must be an optax optimiser, such as `optax.adam(0.05)`, got {show(optimizer)}.")
     for name in settings.keys() - Settings.__annotations__.keys():
@@ -214,7 +239,8 @@ def _check_search(optimizer: Any, settings: dict[str, Any]) -> None:
         raise TypeError(f"`calibrate` has no argument `{name}`. Its Monte Carlo settings are {known}.")
 
 
-def _complaint(found: Any, is_weighted: np.ndarray, max_steps: int) -> str:
+def _complaint(found: Descent, is_weighted: np.ndarray, max_steps: int) -> str:
+    """Why the fit is not `ok`, with a remedy; empty if it is."""
     is_finite = np.isfinite(found.misfit.residuals) & np.isfinite(found.misfit.jacobian).all(axis=1)
     if not is_finite.all():
         return (
@@ -231,7 +257,8 @@ def _complaint(found: Any, is_weighted: np.ndarray, max_steps: int) -> str:
 
 
 @contextlib.contextmanager
-def _bar(is_shown: bool, max_steps: int, unit: float) -> Iterator[Callable[[float], None]]:
+def _bar(is_shown: bool, max_steps: int, unit: float) -> Iterator[Report]:
+    """A progress bar that shows the least misfit so far, in units of price."""
     if not is_shown:
         yield lambda size: None
         return

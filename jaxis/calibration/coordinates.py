@@ -3,19 +3,22 @@
 import dataclasses
 import difflib
 import math
-from collections.abc import Iterator
-from typing import Any
+import operator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import logit
 
-from jaxis.core.checks import show
+from jaxis.core.checks import Number, show
 from jaxis.core.record import Record
 from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.model import Model
 from jaxis.noise.poisson import INTENSITY
+
+_Record = TypeVar("_Record", bound=Record)
 
 # A bound is infinitely far away in these coordinates, so a start on one moves this far inside.
 _ON_BOUND, _INSIDE = 1e-6, 0.05
@@ -35,17 +38,21 @@ class Field:
 
     @property
     def size(self) -> int:
+        """The number of its coordinates."""
         return math.prod(self.shape)
 
     def encode(self, value: np.ndarray) -> np.ndarray:
+        """The coordinates of a value, which first moves inside if it is on a bound."""
         if self.low == -math.inf:
             return np.arcsinh(value / _LINEAR_WITHIN)
         if self.high == math.inf:
             return np.log(np.where(value - self.low < _ON_BOUND, self.inside, value - self.low))
         share = (value - self.low) / (self.high - self.low)
-        return logit(np.where(np.minimum(share, 1 - share) < _ON_BOUND, np.clip(share, _INSIDE, 1 - _INSIDE), share))
+        share = np.where(np.minimum(share, 1 - share) < _ON_BOUND, np.clip(share, _INSIDE, 1 - _INSIDE), share)
+        return np.log(share / (1 - share))
 
     def decode(self, point: jax.Array) -> jax.Array:
+        """The value at these coordinates."""
         point = point.reshape(self.shape)
         if self.low == -math.inf:
             return _LINEAR_WITHIN * jnp.sinh(point)
@@ -75,8 +82,13 @@ class CorrelationMatrix(Field):
 
 
 def _fields(record: Record, prefix: str = "") -> Iterator[Field]:
+    """All that can be fitted: each field that is one floating array, in nested records too."""
     for name in (field.name for field in record.number_fields()):
-        shape, domain = np.shape(getattr(record, name)), record.domain_of(name)
+        value, domain = getattr(record, name), record.domain_of(name)
+        is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
+        if not (isinstance(value, float) or (is_array and jnp.issubdtype(value.dtype, jnp.floating))):
+            continue
+        shape = np.shape(value)
         if name == "correlation" and isinstance(record, CorrelatedModel):
             if record.n_assets > 1:
                 yield (CorrelationMatrix if shape else Field)(name, shape, -1 / (record.n_assets - 1), 1.0)
@@ -89,9 +101,10 @@ def _fields(record: Record, prefix: str = "") -> Iterator[Field]:
             yield from _fields(value, f"{prefix}{name}.")
 
 
-def free_fields(model: Model, free: Any) -> tuple[Field, ...]:
+def free_fields(model: Model, free: str | Iterable[str]) -> tuple[Field, ...]:
+    """The fields that `free` names, checked."""
     known = {field.name: field for field in _fields(model)}
-    names = [free] if isinstance(free, str) else list(free) if np.iterable(free) else [free]
+    names = [free] if isinstance(free, str) else list(free) if np.iterable(free) else [free]  # type: ignore[list-item]
     if not all(isinstance(name, str) for name in names):
         raise TypeError(f"`free` must be names of fields, such as `['sigma']`, got {show(free)}.")
     if not names or len(set(names)) < len(names):
@@ -103,25 +116,26 @@ def free_fields(model: Model, free: Any) -> tuple[Field, ...]:
     return tuple(known[name] for name in names)
 
 
-def read(record: Any, name: str) -> Any:
-    for part in name.split("."):
-        record = getattr(record, part)
+def read(record: Record, name: str) -> Number:
+    """The field of a dotted name, such as `"systemic.intensity"`."""
+    return operator.attrgetter(name)(record)
+
+
+def write(record: _Record, values: Mapping[str, Number]) -> _Record:
+    """A copy with new values in the fields of these dotted names, and no checks."""
+    for name, value in values.items():
+        head, _, rest = name.partition(".")
+        record = record._replace(**{head: write(getattr(record, head), {rest: value}) if rest else value})
     return record
 
 
-def _write(record: Any, name: str, value: Any) -> Any:
-    head, _, rest = name.partition(".")
-    return record._replace(**{head: _write(getattr(record, head), rest, value) if rest else value})
-
-
 def encode(fields: tuple[Field, ...], model: Model) -> np.ndarray:
+    """The point that holds the coordinates of all the fields, end to end."""
     return np.concatenate([np.ravel(f.encode(np.asarray(read(model, f.name), float))) for f in fields])
 
 
-def decode(fields: tuple[Field, ...], model: Model, point: Any) -> Model:
-    """Each field is in its range. A condition that ties fields together may still fail."""
-    start = 0
-    for field in fields:
-        model = _write(model, field.name, field.decode(point[start : start + field.size]))
-        start += field.size
-    return model
+def decode(fields: tuple[Field, ...], model: Model, point: jax.Array) -> Model:
+    """The model at a point. Each field is in its range, but a condition that ties fields together may fail."""
+    ends = np.cumsum([field.size for field in fields])
+    chex.assert_shape(point, (int(ends[-1]),))
+    return write(model, {f.name: f.decode(point[end - f.size : end]) for f, end in zip(fields, ends, strict=True)})

@@ -1,57 +1,55 @@
-"""The Levenberg-Marquardt method as an optax transformation."""
+"""The Levenberg-Marquardt method. Its matrices are small, so it runs in NumPy and compiles nothing."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import optax
+import chex
+import numpy as np
 
 _LONGEST_STEP = 0.7
 
 
-class _State(NamedTuple):
-    """The best point so far, and the trial that was made from it."""
-
-    point: jax.Array
-    residuals: jax.Array
-    jacobian: jax.Array
-    radius: jax.Array
-    promised: jax.Array  # the fall in the loss that the linear model gave the trial
+class _Linearisation(NamedTuple):
+    point: np.ndarray
+    residuals: np.ndarray
+    jacobian: np.ndarray
 
 
-def _damped_step(residuals: jax.Array, jacobian: jax.Array, radius: jax.Array) -> jax.Array:
-    """The least damped step within the radius. The SVD spares float32 a squared condition number."""
-    left, singular, right = jnp.linalg.svd(jacobian, full_matrices=False)
-    pull = singular * jnp.sum(left * residuals[:, None], axis=0)
-    enough = jnp.linalg.norm(pull) / radius + jnp.finfo(radius.dtype).tiny
-    dampings = jnp.maximum(enough * 0.8 ** jnp.arange(256), (jnp.finfo(radius.dtype).eps * singular[0]) ** 2)
-    steps = pull / (singular**2 + dampings[:, None])
-    least = jnp.maximum(jnp.sum(jnp.linalg.norm(steps, axis=1) <= radius) - 1, 0)
-    return -jnp.sum(steps[least][:, None] * right, axis=0)
+def _damped_step(residuals: np.ndarray, jacobian: np.ndarray, radius: float, eps: float) -> np.ndarray:
+    """The least damped step within the radius. `eps` is the relative rounding error of the Jacobian."""
+    left, singular, right = np.linalg.svd(jacobian, full_matrices=False)
+    gradient = singular * (residuals @ left)
+    enough = np.linalg.norm(gradient) / radius + np.finfo(float).tiny
+    dampings = np.maximum(enough * 0.8 ** np.arange(256), (eps * singular[0]) ** 2)
+    steps = gradient / (singular**2 + dampings[:, None])
+    least = max(np.count_nonzero(np.linalg.norm(steps, axis=1) <= radius) - 1, 0)
+    return -steps[least] @ right
 
 
-def levenberg_marquardt(n_residuals: int) -> optax.GradientTransformationExtraArgs:
-    """In trust-region form. `update` takes `residuals` and `jacobian`, and moves to the next trial point.
+class LevenbergMarquardt:
+    """In trust-region form. It holds the best point so far, and makes each trial from there."""
 
-    A trial that is worse, or not finite, is taken back by the next update.
-    """
+    def restart(self, point: np.ndarray) -> None:
+        self._eps, self._radius = float(np.finfo(point.dtype).eps), _LONGEST_STEP / 4
+        self._best: _Linearisation | None = None
+        self._predicted = 0.0  # the fall in the loss that the linear model gave the last trial
 
-    def init(point: Any) -> _State:
-        worst, jacobian = jnp.full(n_residuals, jnp.inf, float), jnp.zeros((n_residuals, len(point)))
-        return _State(point, worst, jacobian, jnp.asarray(_LONGEST_STEP / 4, float), jnp.ones(()))
+    def move(self, point: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """From the last trial to the next. A trial that is worse, or not finite, is taken back."""
+        chex.assert_shape(jacobian, (len(residuals), len(point)))
+        trial = _Linearisation(*(x.astype(float) for x in (point, residuals, jacobian)))
+        best = self._best = trial if self._best is None else self._judge(self._best, trial)
+        step = _damped_step(best.residuals, best.jacobian, max(self._radius, self._eps**2), self._eps)
+        change = best.jacobian @ step
+        self._predicted = -float(change @ (2 * best.residuals + change))
+        return (best.point - trial.point) + step
 
-    def update(_: Any, state: Any, point: Any = None, **extra: Any) -> tuple[jax.Array, _State]:
-        residuals, jacobian = extra["residuals"], extra["jacobian"]
-        fall = jnp.sum(state.residuals**2) - jnp.sum(residuals**2)
-        is_better = (fall > 0) & jnp.all(jnp.isfinite(jacobian))
-        length, quality = jnp.linalg.norm(point - state.point), jnp.where(is_better, fall / state.promised, 0)
-        radius = jnp.where(quality > 0.7, jnp.maximum(state.radius, 2 * length), state.radius)
-        radius = jnp.minimum(jnp.where(quality < 0.2, length / 2.5, radius), _LONGEST_STEP)
-        trial = state._replace(point=point, residuals=residuals, jacobian=jacobian)
-        best = optax.tree.where(is_better, trial, state)
-        step = _damped_step(best.residuals, best.jacobian, jnp.maximum(radius, jnp.finfo(radius.dtype).eps ** 2))
-        change = jnp.sum(best.jacobian * step, axis=1)
-        promised = -jnp.sum(change * (2 * best.residuals + change))
-        return (best.point - point) + step, best._replace(radius=radius, promised=promised)
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    def _judge(self, best: _Linearisation, trial: _Linearisation) -> _Linearisation:
+        """The better of the two. The radius follows how well the fall in the loss was predicted."""
+        fall = np.sum(best.residuals**2) - np.sum(trial.residuals**2)
+        is_better = fall > 0 and np.all(np.isfinite(trial.jacobian))
+        length = float(np.linalg.norm(trial.point - best.point))
+        if not is_better or fall < 0.2 * self._predicted:
+            self._radius = length / 2.5
+        elif fall > 0.7 * self._predicted:
+            self._radius = min(max(self._radius, 2 * length), _LONGEST_STEP)
+        return trial if is_better else best

@@ -1,46 +1,59 @@
 """A sum whose length is known only at run time, and that still has every derivative."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
-Term = Callable[[jax.Array, Any, list[jax.Array]], jax.Array]
+from jaxis.runtime.promotion import standard_promotion
 
 
-def summed(term: Term) -> Callable[[jax.Array, Any, list[jax.Array]], jax.Array]:
-    """`(count, fixed, scalars) -> sum of term(i, fixed, scalars) for i < count`, differentiable in `scalars`.
+def loop_sum(term: Callable[[jax.Array], jax.Array], count: jax.Array) -> jax.Array:
+    """The sum of `term(i)` for `i < count`, differentiable in all that `term` closes over.
 
     Reverse mode cannot pass through such a loop. But the slopes of a sum are a sum of the same kind.
     """
+    program, shape = jax.make_jaxpr(term, return_shape=True)(count)
+    jaxpr = program.jaxpr
+
+    def evaluate(index: jax.Array, inputs: list[jax.Array]) -> jax.Array:
+        return jax.core.eval_jaxpr(jaxpr, inputs, index)[0]
 
     @jax.custom_jvp
-    def total(count: jax.Array, fixed: Any, scalars: list[jax.Array]) -> jax.Array:
-        term_once = jax.jit(term)  # so that the shape costs no second trace
-        shape = term_once.eval_shape(count, fixed, scalars)
+    def total(count: jax.Array, inputs: list[jax.Array]) -> jax.Array:
         start = jnp.zeros(shape.shape, shape.dtype)
-        return lax.fori_loop(jnp.zeros_like(count), count, lambda i, s: s + term_once(i, fixed, scalars), start)
+        return lax.fori_loop(jnp.zeros_like(count), count, lambda i, sum_: sum_ + evaluate(i, inputs), start)
 
-    def total_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        moves = {at: move for at, move in enumerate(tangents[2]) if not isinstance(move, SymbolicZero)}
-        if not moves:
-            value = total(*primals)
+    @standard_promotion()
+    def total_jvp(
+        primals: tuple[jax.Array, list[jax.Array]], tangents: tuple[jax.Array, list[jax.Array]]
+    ) -> tuple[jax.Array, jax.Array]:
+        count, inputs = primals
+        changes = {at: change for at, change in enumerate(tangents[1]) if _is_moving(change)}
+        if not changes:
+            value = total(count, inputs)
             return value, jnp.zeros_like(value)
 
-        def with_slopes(index: jax.Array, fixed: Any, scalars: list[jax.Array]) -> jax.Array:
-            def of_moving(moving: jax.Array) -> tuple[jax.Array, jax.Array]:
-                changed = dict(zip(moves, moving, strict=True))
-                value = term(index, fixed, [changed.get(at, x) for at, x in enumerate(scalars)])
+        def with_slopes(index: jax.Array) -> jax.Array:
+            point, unravel = ravel_pytree({at: inputs[at] for at in changes})
+
+            def twice(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+                moving = unravel(point)
+                value = evaluate(index, [moving.get(at, x) for at, x in enumerate(inputs)])
                 return value, value
 
-            slopes, value = jax.jacfwd(of_moving, has_aux=True)(jnp.stack([scalars[at] for at in moves]))
+            slopes, value = jax.jacfwd(twice, has_aux=True)(point)
             return jnp.concatenate([value[..., None], slopes], axis=-1)
 
-        both = summed(with_slopes)(*primals)
-        return both[..., 0], jnp.sum(both[..., 1:] * jnp.stack(list(moves.values())), axis=-1)
+        both = loop_sum(with_slopes, count)
+        return both[..., 0], jnp.sum(both[..., 1:] * ravel_pytree(changes)[0], axis=-1)
 
     total.defjvp(total_jvp, symbolic_zeros=True)
-    return total
+    return total(count, list(program.consts))
+
+
+def _is_moving(tangent: jax.Array | SymbolicZero) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
