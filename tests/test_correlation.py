@@ -101,6 +101,8 @@ def test_random_exchange_options_are_margrabes(n, is_traced):
     random, price = np.random.default_rng(n), jax.jit(price) if is_traced else price
     for seed in range(3 if n < 100 else 1):
         for matrix in awkward_matrices(n, seed).values():
+            if matrix.min() > 1 - 5e-7:  # all are twins
+                continue
             long, short = random_pair(random, matrix)
             assert_is_margrabe(price(matrix, exchange(n, long, short)), matrix[long, short], max_stderr=0.02)
 

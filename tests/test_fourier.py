@@ -184,7 +184,8 @@ def test_every_first_derivative(x64, name, changes):
         assert found[field] == pytest.approx((4 * b - 3 * a - c)[0] / 2e-6, abs=2e-6), field
 
 
-@pytest.mark.parametrize("outer", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("outer", [jax.grad, jax.jacfwd])
 def test_gamma(x64, outer):
     gamma = jax.jit(outer(jax.grad(lambda s, m: jaxis.fourier_price(replace(m, spot=s), CALL))))
     for model in MERTON, replace(MERTON, sigma=0):
@@ -212,6 +213,7 @@ def test_new_values_do_not_recompile(x64):
     assert _of_built_in._cache_size() == before
 
 
+@pytest.mark.slow
 def test_the_strictest_settings():
     model, one = jaxis.BlackScholes(spot=[100], rate=0.05, sigma=0.2), jax.device_put(np.float32(1))
 

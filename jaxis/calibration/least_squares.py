@@ -50,7 +50,7 @@ class MonteCarloGroup(Tree):
     """Options of one structure: the first, and a stack of each leaf that is not common to all."""
 
     first: Option
-    stacks: dict[int, Array]  # by the leaf's number
+    stacks: dict[int, np.ndarray]  # by the leaf's number
     size: int = static()
     maturity: float | None = static()  # of them all, if the model picks its time step from it
 
@@ -66,7 +66,7 @@ class MonteCarloGroup(Tree):
         leaves, structure = jax.tree.flatten(self.first)
         fixed = {} if self.maturity is None else {"maturity": np.asarray(self.maturity)}
 
-        def one(rows: dict[int, Array]) -> Prices:
+        def one(rows: dict[int, np.ndarray]) -> Prices:
             option = jax.tree.unflatten(structure, [rows.get(at, leaf) for at, leaf in enumerate(leaves)])
             estimate = price(key, model, option._replace(**fixed), **settings)  # type: ignore[arg-type]
             return Prices(estimate.value, estimate.stderr, estimate.ok)
