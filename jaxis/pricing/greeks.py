@@ -95,7 +95,9 @@ class _GreeksIntegrand(Valuation, WithSensitivities[Greeks]):
 
     def _model_fields(self) -> dict[str, jax.Array]:
         leaves = self.model.named_leaves()
-        return {name: leaf for name, leaf in leaves.items() if jnp.issubdtype(leaf.dtype, jnp.floating)}
+        return {
+            name: leaf for name, leaf in leaves.items() if jnp.issubdtype(leaf.dtype, jnp.floating) and name[0] != "_"
+        }
 
     def moving_leaves(self) -> Self:
         still = jax.tree.map(lambda _: False, self)

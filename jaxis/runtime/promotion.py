@@ -21,6 +21,7 @@ def _promotion(rank: str, dtype: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def standard_promotion() -> Iterator[None]:
+    """JAX calls a derivative rule after the entry point has returned, so such a rule needs this too."""
     token = _callers_rules.set(_callers_rules.get() or _current_rules())
     try:
         with _promotion("allow", "standard"):
