@@ -44,7 +44,7 @@ def by_key(turn):
 ORDERS = {"paths": by_path, "coordinates": by_coordinate, "keys": by_key}
 
 
-# All that `dieharder -a` runs, as (test, tuple size). Only its lagged sums stop at a lag of 7, not 32, which takes hours.
+# All that `dieharder -a` runs, as (test, tuple size), but for lagged sums beyond a lag of 7, which take hours.
 TUPLE_SIZES = {200: range(1, 13), 201: range(2, 6), 202: range(2, 6), 203: range(8)}
 TESTS = [(test, size) for test in (*range(18), 100, 101, 102, *range(200, 210)) for size in TUPLE_SIZES.get(test, [0])]
 
@@ -52,8 +52,8 @@ TESTS = [(test, size) for test in (*range(18), 100, 101, 102, *range(200, 210)) 
 def run(order, tests=TESTS):
     words, turns = jax.jit(ORDERS[order]), itertools.count()
     for test, size in tests:
-        # `-Y 1` adds samples to a weak result until it passes or fails. `-D` prints the name, size, p-value and verdict.
-        command = f"dieharder -g 200 -d {test} -n {size} -Y 1 -k 2 -D 408".split()
+        # `-Y 1` adds samples to a weak result until it passes or fails. `-D` picks the columns.
+        command = f"dieharder -g 200 -d {test} -n {size} -Y 1 -D 408".split()
         with subprocess.Popen(command, stdin=subprocess.PIPE, bufsize=0) as child, contextlib.suppress(BrokenPipeError):
             while True:
                 child.stdin.write(np.asarray(words(np.uint32(next(turns)))).data)

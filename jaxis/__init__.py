@@ -4,15 +4,11 @@ The names listed here, and those of `jaxis.plot`, are the public API. Every othe
 """
 
 import importlib
-from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxis.calibration.calibrate import Calibration, calibrate
-from jaxis.calibration.implied_vol import implied_vol
 from jaxis.core.user_data import WrittenAsInts as _WrittenAsInts  # noqa: F401
 from jaxis.estimation.estimate import Diagnostics, Estimate, Measurement, Status, UnreliableEstimateWarning
 from jaxis.expectation import expectation, tune_expectation
-from jaxis.fourier.price import fourier_price
 from jaxis.models.bates import Bates
 from jaxis.models.black_scholes import BlackScholes
 from jaxis.models.bns import BNS, VarianceJumps
@@ -99,17 +95,42 @@ __all__ = [
     "u_n",
 ]
 
-# A pickle names its classes, so it must name them here, where they will stay as modules move.
-for _name in (*__all__, "_WrittenAsInts"):
-    if isinstance(_public := globals()[_name], type):
-        _public.__module__, _public.__qualname__ = __name__, _name
+# A first price needs none of these, so each is imported on first use. `plot` also needs matplotlib, which is optional.
+_ON_FIRST_USE = {
+    "Calibration": "calibration.calibrate",
+    "calibrate": "calibration.calibrate",
+    "fourier_price": "fourier.price",
+    "implied_vol": "calibration.implied_vol",
+}
+
+
+def _name_classes_here() -> None:
+    """A pickle names its classes, so it must name them where they will stay as modules move."""
+    for name in (*__all__, "_WrittenAsInts"):
+        if isinstance(public := globals().get(name), type):
+            public.__module__, public.__qualname__ = __name__, name
+
+
+_name_classes_here()
 
 if TYPE_CHECKING:  # a `__getattr__` would hide misspelt names from type checkers
     from jaxis import plot as plot
+    from jaxis.calibration.calibrate import Calibration, calibrate
+    from jaxis.calibration.implied_vol import implied_vol
+    from jaxis.fourier.price import fourier_price
 else:
 
-    def __getattr__(name: str) -> ModuleType:
-        """`jaxis.plot` is imported on first use, since matplotlib is optional."""
+    def __getattr__(name: str) -> object:
         if name == "plot":
             return importlib.import_module("jaxis.plot")
-        raise AttributeError(f"module 'jaxis' has no attribute {name!r}")
+        if name not in _ON_FIRST_USE:
+            raise AttributeError(f"module 'jaxis' has no attribute {name!r}")
+        module = importlib.import_module(f"jaxis.{_ON_FIRST_USE[name]}")
+        globals().update(
+            {own: getattr(module, own) for own in _ON_FIRST_USE if _ON_FIRST_USE[own] == _ON_FIRST_USE[name]}
+        )
+        _name_classes_here()
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__, "plot"})

@@ -8,6 +8,8 @@ from jaxis.demo.flags import compile_quickly
 
 compile_quickly()
 jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(100_000)  # tracing makes so many objects that the default costs a tenth of the run
 
 

@@ -61,25 +61,25 @@ def fourier(model, strike, maturity, contour, digital=False):
     return scale * integrate.quad(integrand, 0, 400, limit=2000, epsabs=0, epsrel=1e-10)[0]
 
 
-def levy_barrier(model, option):
+def levy_barrier(model, option, elapsed=0.0):
     """A discrete knock-out call, by convolution on a grid whose cells end at the barriers."""
     low, high = np.log(np.array([option.lower, option.upper], float) / model.spot)
     step, cells = option.maturity / option.n_steps, 1500
     points = low + (np.arange(cells) + 0.5) * (high - low) / cells
     frequencies = (np.arange(2000) + 0.5) * 0.2
-    transform = np.exp(log_mgf(model, 1j * frequencies, step))
 
-    def probabilities(moves):
+    def probabilities(moves, step):
         """Both grids are even, so the sum over the frequencies is a chirp z-transform."""
+        transform = np.exp(log_mgf(model, 1j * frequencies, step))
         sums = signal.czt(transform, len(moves), np.exp(-0.2j * (high - low) / cells), np.exp(0.2j * moves[0]))
         return (np.exp(-0.1j * moves) * sums).real * 0.2 / np.pi * (high - low) / cells
 
-    kernel = probabilities(np.arange(1 - cells, cells) * (high - low) / cells)
-    alive = probabilities(points)
+    kernel = probabilities(np.arange(1 - cells, cells) * (high - low) / cells, step)
+    alive = probabilities(points, step - elapsed)
     for _ in range(option.n_steps - 1):
         alive = np.convolve(kernel, alive, "valid")
     payoff = np.maximum(model.spot * np.exp(points) - option.strike, 0)
-    return float(np.exp(-model.rate * option.maturity) * alive @ payoff)
+    return float(np.exp(-model.rate * (option.maturity - elapsed)) * alive @ payoff)
 
 
 def moved(record, name, change):
@@ -88,7 +88,7 @@ def moved(record, name, change):
 
 
 def all_greeks(value, model, option):
-    """Central differences of `value(model, option)` in each field, and gamma and theta."""
+    """Central differences of `value(model, option)` in each field, and gamma, theta and the maturity."""
 
     def slope(at, step=1e-4):
         return (at(step) - at(-step)) / (2 * step)
@@ -96,5 +96,7 @@ def all_greeks(value, model, option):
     names = [f.name for f in dataclasses.fields(model) if getattr(model, f.name) is not None]
     result = {name: slope(lambda h, name=name: value(moved(model, name, h), option)) for name in names}
     up, middle, down = (value(moved(model, "spot", h), option) for h in (0.1, 0, -0.1))
-    theta = -slope(lambda h: value(model, moved(option, "maturity", h)))
-    return result | {"price": middle, "gamma": (up - 2 * middle + down) / 0.01, "theta": theta}
+    in_maturity = slope(lambda h: value(model, moved(option, "maturity", h)))
+    has_steps = getattr(option, "n_steps", None) is not None
+    theta = slope(lambda h: levy_barrier(model, option, h)) if has_steps else -in_maturity
+    return result | {"price": middle, "gamma": (up - 2 * middle + down) / 0.01, "theta": theta, "maturity": in_maturity}

@@ -1,5 +1,6 @@
 """What the tests share: a key, reference cases, and the one statistical assertion."""
 
+import contextlib
 import json
 from pathlib import Path
 
@@ -17,6 +18,22 @@ CALL = jaxis.European(strike=100, maturity=1)
 
 # Each case names its source. Its `tolerance` is the uncertainty of the published price.
 PUBLISHED = json.loads((Path(__file__).parent / "published.json").read_text())
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that are compiled meanwhile, on any thread."""
+    names = []
+
+    def listen(event, seconds, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def assert_agrees(estimate, truth, *, max_stderr, tolerance=0.0):

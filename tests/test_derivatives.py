@@ -233,6 +233,18 @@ def test_refusals_say_what_to_use(derivative, remedy):
         jax.eval_shape(derivative, 100.0)
 
 
+@pytest.mark.parametrize("jacobian", [jax.jacrev, jax.jacfwd])
+def test_a_refused_derivative_spoils_no_other_entry_of_a_jacobian(jacobian):
+    def value_and_error(inputs):
+        model = jaxis.BlackScholes(spot=jnp.stack([inputs[0], 1e-3]), rate=0.05, sigma=0.2, correlation=inputs[1])
+        estimate = jaxis.price(KEY, model, jaxis.BestOf(strike=100, maturity=1), method=CRUDE)
+        return estimate.value, estimate.stderr
+
+    (delta, in_singular_correlation), of_error = jacobian(value_and_error)(jnp.array([100.0, 1.0]))
+    assert delta == pytest.approx(stats.norm.cdf(0.35), abs=0.007)  # four standard errors
+    assert np.isnan(in_singular_correlation) and np.isnan(of_error).all()
+
+
 def test_a_singular_correlation_spoils_its_own_leaf_only():
     model = jaxis.BlackScholes(spot=[100, 95], rate=0.05, sigma=[0.3, 0], correlation=1)
     slopes = jax.grad(lambda m: crude(jaxis.BestOf(strike=100, maturity=1), m))(model)

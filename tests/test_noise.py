@@ -96,6 +96,15 @@ def test_the_size_tilt_makes_an_exponential_of_the_sum_nearly_constant(jumps, mg
     assert estimate.proposal.jump_size[0] == pytest.approx(1, abs=0.1)
 
 
+def test_the_jax_sampler_hashes_nothing(monkeypatch):
+    for name in ("_hash", "_coordinate_keys"):
+        monkeypatch.setattr(f"jaxis.noise.stream.{name}", None)
+    monkeypatch.setattr("jaxis.tuning.exploration.keyed_hash", None)
+    noise, method = jaxis.CompoundPoisson(jaxis.NormalJumps(2, 0.1, 0.3), [0.5, 1]), jaxis.Method.auto(sampler="jax")
+    estimate = jaxis.expectation(KEY, lambda sums: jnp.exp(sums[1]), noise, method=method)
+    assert_agrees(estimate, np.exp(np.expm1(0.145)), max_stderr=2e-3)
+
+
 def test_draws_have_the_promised_types_and_uniforms_avoid_the_ends():
     def check(normals, counts, uniforms):
         assert (normals.shape, counts.shape, counts.dtype) == ((2, 3), (2,), jnp.int32)

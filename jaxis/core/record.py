@@ -42,7 +42,7 @@ class Record(Tree):
     """Each condition is stated once: a concrete value that breaks it raises, a traced one is not valid."""
 
     def __post_init__(self) -> None:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), jax.transfer_guard("allow"):
             self._convert_fields()
             self.check_ranks()
             self._check_structure()

@@ -58,6 +58,12 @@ def normal_between(low: jax.Array, high: jax.Array) -> jax.Array:
     return normal_tail(jnp.where(mirror, -high, low)) - normal_tail(jnp.where(mirror, -low, high))
 
 
+def log_sum_exp(x: jax.Array) -> jax.Array:
+    """Of a vector. The Hessian of `jax.nn.logsumexp`, which takes signs and weights too, is slower to trace."""
+    highest = lax.max(lax.stop_gradient(x).max(), jnp.finfo(x.dtype).min)
+    return highest + lax.log(lax.reduce_sum(lax.exp(lax.sub(x, highest)), (0,)))
+
+
 def decayed_time(rate: jax.Array, time: jax.Array) -> jax.Array:
     """The integral of `exp(-rate * t)` from 0 to `time`, with a right gradient at rate 0 too."""
     x = rate * time

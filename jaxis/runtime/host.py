@@ -19,6 +19,7 @@ from jax import lax
 from jaxis.core.tree import is_traced
 
 _State = TypeVar("_State")
+_SMALL = 2**10  # numbers; a call moves so few faster than `jax.device_put` does
 _is_on_host = contextvars.ContextVar("is_on_host", default=False)
 is_on_host = _is_on_host.get
 
@@ -69,6 +70,13 @@ def fetch(tree: _State) -> _State:
         return np.asarray(leaf)
 
     return jax.tree.map(fetch_leaf, tree) if is_on_host() else tree
+
+
+def upload(tree: _State) -> _State:
+    """Large arrays that several programs will read, moved to the device once."""
+    if not is_on_host():
+        return tree
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if leaf.size > _SMALL else leaf, tree)
 
 
 @functools.cache

@@ -1,14 +1,16 @@
 """Damped, projected Newton."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from jaxis.core.checks import POSITIVE, Number, as_count, as_number, as_scalar, check_type
-from jaxis.core.tree import where
+from jaxis.runtime import host
+from jaxis.runtime.host import xp
 from jaxis.runtime.promotion import callers_promotion, standard_promotion
 
 Objective = Callable[[jax.Array], jax.Array]
@@ -16,7 +18,7 @@ Objective = Callable[[jax.Array], jax.Array]
 _SUFFICIENT_DECREASE = 1e-4
 _QUADRATIC_REGION = 1e-3  # below this decrement a full step is right, and rounding could hide its gain
 _SHORTEST_STEP = 2.0**-24
-_MOST_BY_HAND = 40  # parameters; beyond them LAPACK repays the third of a second that its import takes
+_MOST_STEPS = 50
 
 
 class NewtonResult(NamedTuple):
@@ -37,6 +39,14 @@ class NewtonResult(NamedTuple):
     converged: jax.Array
 
 
+class Expansion(NamedTuple):
+    """Of an objective at a point, to second order."""
+
+    value: jax.Array
+    gradient: jax.Array
+    hessian: jax.Array
+
+
 class _Search(NamedTuple):
     best: NewtonResult
     gradient: jax.Array
@@ -52,7 +62,7 @@ def newton(
     lower: Number = -jnp.inf,
     upper: Number = jnp.inf,
     tolerance: float | None = None,
-    max_steps: int = 50,
+    max_steps: int = _MOST_STEPS,
 ) -> NewtonResult:
     """Minimise a convex function within a box, with derivatives from `jax.grad` and `jax.hessian`.
 
@@ -79,26 +89,14 @@ def newton(
     if point.ndim != 1:
         raise ValueError(f"`start` must be a flat vector, got shape {point.shape}.")
     lower, upper = _as_bound("lower", lower, point), _as_bound("upper", upper, point)
-    default = 1e-14 if point.dtype == jnp.float64 else 1e-8
-    tolerance = as_scalar("tolerance", default if tolerance is None else tolerance, POSITIVE)
-    max_steps = as_count("max_steps", max_steps, 0, 10**6)
+    tolerance = None if tolerance is None else as_scalar("tolerance", tolerance, POSITIVE)
 
-    @jax.jit  # traced once, for its value and both derivatives
-    def traced_objective(point: jax.Array) -> jax.Array:
+    def users_objective(point: jax.Array) -> jax.Array:
         with callers_promotion():
             return objective(point)
 
-    def goes_on(state: _Search) -> jax.Array:
-        best = state.best
-        return (best.decrement > tolerance) & (best.iterations < max_steps) & (state.length > _SHORTEST_STEP)
-
-    def attempt(state: _Search) -> _Search:
-        return _attempt(traced_objective, state, lower, upper)
-
-    point, infinity = jnp.clip(point, lower, upper), jnp.asarray(jnp.inf, float)
-    unknown = NewtonResult(point, infinity, infinity, jnp.int32(-1), jnp.array(False))
-    last = lax.while_loop(goes_on, attempt, _Search(unknown, 0 * point, 0 * point, jnp.ones(()))).best
-    return last._replace(converged=last.decrement <= tolerance)
+    max_steps = as_count("max_steps", max_steps, 0, 10**6)
+    return descend(functools.partial(expand, users_objective), point, (lower, upper), tolerance, max_steps)
 
 
 def _as_bound(name: str, bound: Number, point: jax.Array) -> jax.Array:
@@ -108,50 +106,67 @@ def _as_bound(name: str, bound: Number, point: jax.Array) -> jax.Array:
     return jnp.broadcast_to(bound, point.shape)
 
 
+def expand(objective: Objective, point: jax.Array) -> Expansion:
+    """All that Newton's method needs of an objective. No derivative is written by hand."""
+    traced_once = jax.jit(objective)
+    return Expansion(traced_once(point), jax.grad(traced_once)(point), jax.hessian(traced_once)(point))
+
+
+def descend(
+    expansion_at: Callable[[jax.Array], Expansion],
+    start: jax.Array,
+    bounds: tuple[jax.Array, jax.Array],
+    tolerance: float | None = None,
+    max_steps: int = _MOST_STEPS,
+) -> NewtonResult:
+    """`newton`, without its checks."""
+    if tolerance is None:
+        tolerance = 1e-14 if jnp.result_type(float) == jnp.float64 else 1e-8
+
+    def goes_on(state: _Search) -> jax.Array:
+        best = state.best
+        return (best.decrement > tolerance) & (best.iterations < max_steps) & (state.length > _SHORTEST_STEP)
+
+    point, infinity = xp.clip(start, *bounds), xp.asarray(np.inf, float)
+    unknown = NewtonResult(point, infinity, infinity, xp.asarray(-1, np.int32), xp.asarray(False))
+    first = _Search(unknown, 0 * point, 0 * point, xp.ones(()))
+    last = host.while_loop(goes_on, lambda state: _attempt(expansion_at, state, *bounds), first).best
+    return last._replace(converged=last.decrement <= tolerance)
+
+
 def _direction(gradient: jax.Array, hessian: jax.Array, is_free: jax.Array, least: jax.Array) -> jax.Array:
     """Solve Newton's system in the free coordinates, with each curvature at least `least`."""
-    curvature = jnp.maximum(jnp.diagonal(hessian), least)
-    scale = jnp.where(is_free & (curvature > 0), lax.rsqrt(curvature), 0.0)
-    ridge = 64 * jnp.finfo(gradient.dtype).eps
-    system = jnp.where(jnp.eye(len(scale), dtype=bool), 1 + ridge, scale[:, None] * hessian * scale)
-    solution = _solve(system, scale * gradient)
+    curvature = xp.maximum(xp.diagonal(hessian), least)
+    scale = xp.where(is_free & (curvature > 0), 1 / xp.sqrt(curvature), 0.0)
+    ridge = 64 * float(jnp.finfo(hessian.dtype).eps)
+    system = xp.where(xp.eye(len(scale), dtype=bool), 1 + ridge, xp.nan_to_num(scale[:, None] * hessian * scale))
+    solution = xp.linalg.solve(system, scale * gradient)
     # Rounding can leave the system indefinite. The diagonal step still descends.
-    return -scale * jnp.where(jnp.all(jnp.isfinite(solution)), solution, scale * gradient)
+    return -scale * xp.where(xp.sum(solution * scale * gradient) > 0, solution, scale * gradient)
 
 
-def _solve(system: jax.Array, target: jax.Array) -> jax.Array:
-    """NaN unless the system is positive definite."""
-    if len(target) > _MOST_BY_HAND:
-        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(system), True), target)
-    rows = jnp.arange(len(target))[:, None]
-
-    def eliminate(k: jax.Array, table: jax.Array) -> jax.Array:
-        row, column = (lax.dynamic_slice_in_dim(table, k, 1, axis) for axis in (0, 1))
-        pivot = lax.dynamic_slice_in_dim(row, k, 1, 1)
-        row = row / jnp.where(pivot > 0, pivot, jnp.nan)
-        return jnp.where(rows == k, row, table - column * row)
-
-    return lax.fori_loop(0, len(target), eliminate, jnp.concatenate([system, target[:, None]], axis=1))[:, -1]
-
-
-def _attempt(objective: Objective, state: _Search, lower: jax.Array, upper: jax.Array) -> _Search:
+def _attempt(
+    expansion_at: Callable[[jax.Array], Expansion], state: _Search, lower: jax.Array, upper: jax.Array
+) -> _Search:
     """Try one point. If it descends it is the next iterate; if not, the step is halved."""
     best, is_positive = state.best, lower >= 0
     point = best.parameters + state.length * state.direction
-    point = jnp.where(is_positive & (point <= 1e-3 * best.parameters), best.parameters / 2, point)
-    point = jnp.clip(point, lower, upper)
-    (value, gradient), hessian = jax.value_and_grad(objective)(point), jax.hessian(objective)(point)
+    point = xp.clip(xp.where(is_positive & (point <= 1e-3 * best.parameters), best.parameters / 2, point), lower, upper)
+    value, gradient, hessian = expansion_at(point)
 
     is_held = ((point <= lower) & (gradient >= 0)) | ((point >= upper) & (gradient <= 0))
     # An intensity with no jump behind it has a slope and no curvature. Aim it at zero, not beyond.
-    least = jnp.where(is_positive & (point > 0), gradient / point, 0.0)
+    least = xp.where(is_positive & (point > 0), gradient / point, 0.0)
     direction = _direction(gradient, hessian, ~is_held, least)
-    decrement = -jnp.sum(gradient * direction)
+    decrement = -xp.sum(gradient * direction)
 
-    promised = jnp.minimum(jnp.sum(state.gradient * (point - best.parameters)), 0.0)
-    slack = jnp.where(best.decrement < _QUADRATIC_REGION, _QUADRATIC_REGION, 0.0)
+    promised = xp.minimum(xp.sum(state.gradient * (point - best.parameters)), 0.0)
+    slack = xp.where(best.decrement < _QUADRATIC_REGION, _QUADRATIC_REGION, 0.0)
     descends = (value <= best.value + _SUFFICIENT_DECREASE * promised + slack) | (best.iterations < 0)
     # A start at which the objective is not finite gets a decrement of NaN, which ends the search.
-    decrement = jnp.where(jnp.isfinite(value), decrement, jnp.nan)
-    moved = NewtonResult(point, value, decrement, best.iterations + 1, best.converged)
-    return where(descends, _Search(moved, gradient, direction, jnp.ones(())), state._replace(length=state.length / 2))
+    moved = NewtonResult(
+        point, value, xp.where(xp.isfinite(value), decrement, np.nan), best.iterations + 1, best.converged
+    )
+    return host.choose(
+        descends, _Search(moved, gradient, direction, xp.ones(())), state._replace(length=state.length / 2)
+    )

@@ -1,5 +1,6 @@
 """The paper's sample objective."""
 
+import functools
 import math
 
 import chex
@@ -8,10 +9,12 @@ import jax.numpy as jnp
 
 from jaxis.core.checks import as_number, check_type
 from jaxis.core.tree import Tree, static
+from jaxis.numerics.special import log_sum_exp
+from jaxis.runtime import host
 from jaxis.runtime.host import matmul
 from jaxis.runtime.programs import FOR_FEW_PATHS, FOR_MANY_PATHS, Program, program
 from jaxis.runtime.promotion import standard_promotion
-from jaxis.tuning.newton import NewtonResult, newton
+from jaxis.tuning.newton import Expansion, NewtonResult, descend, expand
 from jaxis.tuning.parameters import ParameterSpace
 
 _FEW_NUMBERS = 2**18  # of a pilot, beyond which better code repays its longer compilation
@@ -61,21 +64,22 @@ def u_n(parameters: jax.Array, pilot: Pilot) -> jax.Array:
     parameters = jnp.asarray(as_number("parameters", parameters))
     if parameters.shape != (size := pilot.start.size,):
         raise ValueError(f"`parameters` must have shape ({size},) for this pilot, got {parameters.shape}.")
-    return jax.nn.logsumexp(pilot.log_terms + log_weights(parameters, pilot)) - math.log(pilot.n_paths)
+    return log_sum_exp(pilot.log_terms + log_weights(parameters, pilot)) - math.log(pilot.n_paths)
 
 
-def _minimise(pilot: Pilot, start: jax.Array, lower: jax.Array, upper: jax.Array) -> NewtonResult:
-    return newton(lambda parameters: u_n(parameters, pilot), start, lower=lower, upper=upper)
+def _expand_u_n(pilot: Pilot, parameters: jax.Array) -> Expansion:
+    return expand(lambda parameters: u_n(parameters, pilot), parameters)
 
 
-_hastily, _with_care = Program(_minimise, FOR_FEW_PATHS), Program(_minimise, FOR_MANY_PATHS)
+_hastily, _with_care = Program(_expand_u_n, FOR_FEW_PATHS), Program(_expand_u_n, FOR_MANY_PATHS)
 
 
 def minimise(pilot: Pilot, start: jax.Array, bounds: tuple[jax.Array, jax.Array]) -> NewtonResult:
     """Newton's method on `u_n`. It knows nothing of the payoff, so one program serves every option on a model."""
     # The count of paths only shifts `u_n`, and must not compile anew.
     pilot = pilot._replace(log_terms=pilot.log_terms - math.log(pilot.n_paths), n_paths=1)
-    return (_hastily if pilot.statistics.size <= _FEW_NUMBERS else _with_care)(pilot, start, *bounds)
+    expansion = _hastily if pilot.statistics.size <= _FEW_NUMBERS else _with_care
+    return descend(functools.partial(expansion, host.upload(pilot)), start, bounds)
 
 
 @program(FOR_FEW_PATHS)
