@@ -13,14 +13,13 @@ from jaxis.core.limits import MAX_DATES, MAX_NUMBERS_A_PATH
 from jaxis.core.record import number
 from jaxis.core.tree import is_traced, static
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
+from jaxis.models.riccati import heston_log_mgf
 from jaxis.models.square_root import Dynamics, Grid, subdivide
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source, step_lengths
-from jaxis.numerics.special import horner
 
 _STEPS_A_YEAR = 24  # by default, at least
 _FEWEST_STEPS, _MOST_STEPS = 16, 1024
-_N_TERMS = 8  # of each series in the characteristic function
 
 
 class Heston(GaussianModel):
@@ -103,6 +102,10 @@ class Heston(GaussianModel):
         yield "long_variance", is_trapped & (self.kappa > 0)
         yield "variance", is_trapped & (self.variance == 0)
 
+    @property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.kappa, self.long_variance, self.vol_of_vol, self.spot_vol_correlation)
+
     def _grid(self, times: jax.Array) -> Grid:
         settled = self.for_option(times[-1], len(times)) if self._n_spare is None else self
         return subdivide(jnp.asarray(times, float), settled._n_spare)
@@ -113,7 +116,7 @@ class Heston(GaussianModel):
 
     def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
         grid, lengths, n_dates = self._grid(times), step_lengths(times), len(times)
-        dynamics = Dynamics(self.kappa, self.long_variance, self.vol_of_vol, self.spot_vol_correlation)
+        dynamics = self._dynamics
         shared = dynamics.moments(grid.lengths)
 
         def substep(state: Any, inputs: Any) -> tuple[Any, Any]:
@@ -131,17 +134,7 @@ class Heston(GaussianModel):
         return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(left), 0.0))
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
-        # Time is in units of the maturity.
-        kappa, sigma, rho = self.kappa * maturity, self.vol_of_vol * maturity, self.spot_vol_correlation
-        curvature, reversion = z * (z - 1) / 2, kappa - rho * sigma * z
-        # `reversion**2 - 2 * sigma**2 * curvature`, which would cancel at a correlation of 1.
-        discriminant = kappa * (kappa - 2 * rho * sigma * z) + sigma**2 * z * (1 - (1 - rho**2) * z)
-        size = jnp.abs(reversion) ** 2 + 2 * sigma**2 * jnp.abs(curvature)
-        is_short = (size < _series_radius(size) ** 2) | ((curvature == 0) & (reversion.real < 0))
-        series = _riccati_series(sigma, *(jnp.where(is_short, x, 0.0) for x in (curvature, reversion)))
-        closed = _riccati(sigma, *(jnp.where(is_short, 1.0, x) for x in (curvature, reversion, discriminant)))
-        slope, integral = (jnp.where(is_short, a, b) for a, b in zip(series, closed, strict=True))
-        return maturity * (self.variance * slope + kappa * self.long_variance * integral)
+        return heston_log_mgf(self._dynamics, self.variance, z, maturity)
 
 
 def _default_steps(maturity: float) -> int:
@@ -150,36 +143,3 @@ def _default_steps(maturity: float) -> int:
     while n_steps < _MOST_STEPS and n_steps < _STEPS_A_YEAR * maturity:
         n_steps *= 2
     return n_steps
-
-
-def _series_radius(x: jax.Array) -> float:
-    return 0.03 if jnp.finfo(x.dtype).bits == 64 else 0.2
-
-
-def _riccati(
-    sigma: jax.Array, curvature: jax.Array, reversion: jax.Array, discriminant: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """`B(1)` and the integral of `B`, where `B' = curvature - reversion B + (sigma B)**2 / 2` from 0.
-
-    With the decaying exponential, the logarithm stays on its principal branch.
-    """
-    root = jnp.sqrt(discriminant)
-    horizon = -jnp.expm1(-root) / root
-    # Of the two forms of the limit of B, take the one that does not cancel.
-    adds_up = jnp.abs(reversion + root) >= jnp.abs(reversion - root)
-    limit = jnp.where(adds_up, 2 * curvature, reversion - root) / jnp.where(adds_up, reversion + root, sigma**2)
-    excess = sigma**2 * limit * horizon / 2
-    is_small = jnp.abs(excess) < _series_radius(excess) / 2
-    small, large = jnp.where(is_small, excess, 0.0), jnp.where(is_small, 1.0, excess)
-    series = horner(tuple((-1) ** k / (k + 1) for k in reversed(range(_N_TERMS))), small)
-    log_ratio = jnp.where(is_small, series, jnp.log(1 + large) / large)
-    return curvature * horizon / (1 + excess), limit * (1 - horizon * log_ratio)
-
-
-def _riccati_series(sigma: jax.Array, curvature: jax.Array, reversion: jax.Array) -> tuple[Any, Any]:
-    """The same by Taylor's series, where the closed form is 0 / 0."""
-    terms = [curvature]
-    for power in range(2, _N_TERMS + 1):
-        square = sum(a * b for a, b in zip(terms[:-1], reversed(terms[:-1]), strict=True))
-        terms.append((sigma**2 / 2 * square - reversion * terms[-1]) / power)
-    return sum(terms), sum(term / (power + 2) for power, term in enumerate(terms))
