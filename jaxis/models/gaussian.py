@@ -27,12 +27,14 @@ class GaussianSteps(NamedTuple):
         mixing: a lower triangular root of the correlation, of shape (assets, assets) or
             (dates, assets, assets). None for independent assets.
         decay: what is left of the last log price, for mean reversion. None stands for 1.
+        score: 0, with the derivative of the log probability of any draws that `for_derivatives` holds still.
     """
 
     mean: Any
     scale: Any
     mixing: Any = None
     decay: Any = None
+    score: jax.Array | float = 0.0
 
     def shocks(self, normals: jax.Array) -> jax.Array:
         if self.mixing is None:
@@ -121,4 +123,4 @@ class GaussianModel(Model):
         mixing = None if steps.mixing is None else jnp.asarray(steps.mixing, float)
         if mixing is not None and mixing.shape not in (allowed := (shape[1:] * 2, (*shape, shape[1]))):
             raise ValueError(f"`mixing` of the steps must have shape {allowed[0]} or {allowed[1]}, got {mixing.shape}.")
-        return GaussianSteps(on_cells("mean"), on_cells("scale"), mixing, decay)
+        return GaussianSteps(on_cells("mean"), on_cells("scale"), mixing, decay, steps.score)

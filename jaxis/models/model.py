@@ -76,6 +76,10 @@ class Model(Record, abc.ABC):
         """Settle what depends on the option, such as a number of sub-steps."""
         return self
 
+    def for_derivatives(self) -> Self:
+        """The same law, for a caller that multiplies each payoff by `exp(score)` of the steps."""
+        return self
+
     def numbers_per_date(self) -> int:
         return self.n_assets
 

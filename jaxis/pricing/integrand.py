@@ -98,7 +98,11 @@ class Valuation(Problem, Record):
             return self._scored(draws)
         prices = self.prices(*self.model_draws(draws))
         value = self.contract.present_value(with_spot(self.model.spot_vector, prices), self.model.rate)
-        return Outcome(value, controls=self._controls(prices))
+        controls = self._controls(prices)
+        if controls is None or not isinstance(self.model, GaussianModel):
+            return Outcome(value, controls=controls)
+        factor = jnp.exp(self.model.steps(self.contract.dates(), *self.model_draws(draws)[1:]).score)
+        return Outcome(value * factor, controls=controls * factor)
 
     def model_draws(self, draws: tuple[Any, ...]) -> tuple[Any, ...]:
         return draws[:-1] if self.nudges_spot else draws
@@ -121,11 +125,12 @@ class Valuation(Problem, Record):
     def _averaged(self, normals: jax.Array, *others: Any) -> Outcome:
         model: Any = self.model
         option, spot = self.contract, model.spot_vector
-        fan, _, drawn = split(model.checked_steps(option.dates(), *others), spot, normals, option)
+        steps = model.checked_steps(option.dates(), *others)
+        fan, _, drawn = split(steps, spot, normals, option)
         average, discount = option.conditional_mean(fan), jnp.exp(-model.rate * option.maturity)
         is_smoothed = not self.relies_on_smoothing or jnp.any(fan.loading[-1] != 0) | self.is_certain()
         return Outcome(
-            value=discount * average.value,
+            value=discount * average.value * jnp.exp(steps.score),
             log_scale=average.log_scale,
             magnitude=discount * average.magnitude,
             unconditioned=option.present_value(
@@ -150,6 +155,7 @@ class Valuation(Problem, Record):
             )
             value = value + jnp.sum(lax.stop_gradient(slope) * (spot - fixed) / fixed)
         factor, has_density = likelihood_ratio(steps, spot, normals, step_lengths(option.dates()))
+        factor = factor * jnp.exp(steps.score)
         controls = self._controls(prices)
         return Outcome(
             value * factor,
@@ -166,7 +172,7 @@ class Valuation(Problem, Record):
                 f"There is no derivative in `{names[0]}` for an option with `times`. "
                 "Use `n_steps`, or the theta of `jaxis.greeks`, which moves all dates together."
             )
-        names = moves(*self.option.discontinuous_in)
+        names, self = moves(*self.option.discontinuous_in), self._replace(model=self.model.for_derivatives())
         if self.option.is_continuous or not (names or self._moves_paths(moving)):
             return self
         if self._is_smoothed():
