@@ -14,12 +14,15 @@ from jaxis.core.record import number
 from jaxis.core.tree import is_traced, static
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.riccati import heston_log_mgf
-from jaxis.models.square_root import Dynamics, Grid, subdivide
+from jaxis.models.square_root import Dynamics, Grid, Moments, subdivide
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source, step_lengths
 
 _STEPS_A_YEAR = 24  # by default, at least
 _FEWEST_STEPS, _MOST_STEPS = 16, 1024
+
+_Sums = tuple[jax.Array, jax.Array]  # since the last date: the log factor, and the integral of the variance
+_State = tuple[jax.Array, jax.Array, _Sums]  # the variance and the score first
 
 
 class Heston(GaussianModel):
@@ -47,6 +50,7 @@ class Heston(GaussianModel):
     n_substeps: Any = static(None)
     _n_spare: Any = static(None, init=False, repr=False)  # sub-steps of a path, beyond one for each date
     _n_a_date: int = static(1, init=False, repr=False)
+    _is_scored: bool = static(False, init=False, repr=False)
 
     is_standard: ClassVar[bool] = True
 
@@ -89,6 +93,10 @@ class Heston(GaussianModel):
                 "`vol_of_vol` is at most 1, and is accurate only well below that."
             )
 
+    def for_derivatives(self) -> Self:
+        # A user's own `steps` might not hand the score on.
+        return self._replace(_is_scored=self.is_standard)
+
     def numbers_per_date(self) -> int:
         return self._n_a_date
 
@@ -119,19 +127,21 @@ class Heston(GaussianModel):
         dynamics = self._dynamics
         shared = dynamics.moments(grid.lengths)
 
-        def substep(state: Any, inputs: Any) -> tuple[Any, Any]:
-            (variance, *sums), (normal, step, is_first) = state, inputs
-            variance, *terms = dynamics.advance(variance, normal, step)
-            sums = [jnp.where(is_first, 0.0, total) + term for total, term in zip(sums, terms, strict=True)]
-            return (variance, *sums), None if n_dates == 1 else sums
+        def substep(state: _State, inputs: tuple[jax.Array, Moments, jax.Array]) -> tuple[_State, _Sums | None]:
+            (variance, score, sums), (normal, step, is_first) = state, inputs
+            move = dynamics.advance(variance, normal, step, scored=self._is_scored)
+            log_factor, integral = (jnp.where(is_first, 0.0, total) for total in sums)
+            sums = log_factor + move.log_factor, integral + move.integral
+            return (move.variance, score + move.score, sums), None if n_dates == 1 else sums
 
-        start = jnp.asarray(self.variance, float), jnp.zeros(()), jnp.zeros(())
-        (_, *totals), running = lax.scan(substep, start, (draws[0], shared, grid.is_first))
+        zero = jnp.zeros(())
+        start = jnp.asarray(self.variance, float), zero, (zero, zero)
+        (_, score, totals), running = lax.scan(substep, start, (draws[0], shared, grid.is_first))
         log_factor, integral = totals if running is None else (sums[grid.last] for sums in running)
         log_rest, left = dynamics.settle(integral, shared.residual[grid.last], draws[1])
         drift = jnp.where(dynamics.has_correction(grid.lengths.max()), self.carry_rate * lengths, jnp.nan)
         mean = drift + jnp.where(lengths > 0, log_factor + log_rest - left / 2, 0.0)
-        return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(left), 0.0))
+        return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(left), 0.0), score=score)
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         return heston_log_mgf(self._dynamics, self.variance, z, maturity)

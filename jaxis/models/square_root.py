@@ -2,6 +2,10 @@
 
 The next variance has its exact mean and variance. Andersen takes a trapezium for the integral of the
 variance. Here it is regressed on the next variance, and what that leaves is drawn once a date.
+
+A step from near 0 takes off with a small probability `p`, and its pathwise slope is then about `1 / p`. Along a path
+these factors multiply, until a derivative rests on paths that are never drawn. So such a step can be *scored*: whether
+it takes off is held still, and the derivative of `log p` is added up instead.
 """
 
 import math
@@ -19,6 +23,7 @@ _LEAST_STEP_VARIANCE = 1e-16  # keeps a density, and the slope of a root finite
 _LEAST_OWN_SHARE = 0.005  # of the variance, below which the price's own noise borrows the integral's
 _BLUR = 1e-5  # added to that share at a correlation of 1, or a digital's slopes could be a silent 0
 _SWITCH = 1.5  # of the variance over the squared mean; either law can match from 1 to 2
+_STICKY_BELOW = 0.8  # degrees of freedom, `4 kappa long_variance / vol_of_vol**2`
 _THIRD_REMAINDER = tuple((-1) ** k / math.factorial(k + 3) for k in reversed(range(7)))
 _ROUND_UP_FROM = 0.5093  # not a half, where even dates would tie and rounding would pick the grid
 
@@ -39,7 +44,8 @@ def subdivide(times: jax.Array, n_spare: int) -> Grid:
     last = dates + jnp.floor(n_spare * shares + (1 - _ROUND_UP_FROM)).astype(int)
     counts = jnp.diff(last, prepend=-1)
     date = jnp.cumsum(jnp.zeros_like(index).at[last[:-1] + 1].set(1))
-    lengths, n_left = (step_lengths(times) / counts)[date], last[date] - index
+    # A repeated date stays one however the dates move, so its empty step has no slope.
+    lengths, n_left = (positive_part(step_lengths(times)) / counts)[date], last[date] - index
     return Grid(times[date] - n_left * lengths, lengths, n_left == counts[date] - 1, last)
 
 
@@ -65,6 +71,22 @@ def _remainders(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     first = jnp.where(is_small, 1 - small * (0.5 - small * series), (1 - jnp.exp(-large)) / large)
     second = jnp.where(is_small, 0.5 - small * series, (1 - first) / large)
     return first, second, jnp.where(is_small, series, (0.5 - second) / large)
+
+
+def _held_still(height: jax.Array, take_off: jax.Array, is_held: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`height`, which is 0 or else a unit exponential, with its slope traded for a score where `is_held`."""
+    still, probability = lax.stop_gradient((height, take_off))
+    slope = jnp.where(is_held, 1 / jnp.where(still > 0, probability, probability - 1), 0.0)
+    return jnp.where(is_held, still, height), slope * (take_off - probability)
+
+
+class Move(NamedTuple):
+    """What a sub-step does."""
+
+    variance: jax.Array  # the next one
+    log_factor: jax.Array  # of the price's factor over its mean
+    integral: jax.Array
+    score: jax.Array  # 0, with the derivative of the log probability of what was held still
 
 
 class Dynamics(NamedTuple):
@@ -103,8 +125,12 @@ class Dynamics(NamedTuple):
             residual=lengths**2 * bridge / (1 + decay),
         )
 
-    def advance(self, variance: jax.Array, normal: jax.Array, step: Moments) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """One sub-step: the next variance, the log of the factor over its mean, and the integral."""
+    @property
+    def is_sticky(self) -> jax.Array:
+        """Whether the variance spends so long near 0 that scores are less noisy than pathwise slopes."""
+        return 4 * self.kappa * self.long_variance < _STICKY_BELOW * self.vol_of_vol**2
+
+    def advance(self, variance: jax.Array, normal: jax.Array, step: Moments, *, scored: bool) -> Move:
         sigma, kept = self.vol_of_vol, step.decay * variance
         mean = kept + (step.inflow - step.floor)
         level = kept + step.inflow / 2  # the shock's variance is `horizon * level`
@@ -126,7 +152,11 @@ class Dynamics(NamedTuple):
         # An atom at 0 and an exponential tail. Too small a `vol_of_vol` never gets here.
         unit = 1 / jnp.where(sigma > 1e-10, sigma, 1.0)
         tail_mean, above = (mean + dispersion) / 2, jnp.maximum(normal_tail(normal), 1e-18)
-        exponential = tail_mean * positive_part(jnp.log(mean / tail_mean / above))
+        take_off = mean / tail_mean
+        height, score = positive_part(jnp.log(take_off / above)), jnp.zeros(())
+        if scored:
+            height, score = _held_still(height, take_off, self.is_sticky & ~is_quadratic)
+        exponential = tail_mean * height
 
         excess = normal**2 - 1
         shock = jnp.where(is_quadratic, linear * normal + square * excess, (exponential - mean) * unit)
@@ -141,7 +171,8 @@ class Dynamics(NamedTuple):
         log_mean = jnp.where(is_quadratic, (logarithm + slope**2 * pole) / 2, logarithm) - pull
 
         log_factor = self.correlation * shock + self.exposure * surprise - log_mean
-        return step.floor + positive_part(mean + sigma * shock), log_factor, integral
+        following = jnp.where(is_quadratic, positive_part(mean + sigma * shock), exponential)
+        return Move(step.floor + following, log_factor, integral, score)
 
     def settle(self, integral: jax.Array, residual: jax.Array, normal: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Draw what the sub-steps up to a date leave open of the integral.
