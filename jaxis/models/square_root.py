@@ -167,7 +167,8 @@ class Dynamics(NamedTuple):
         slope = loading * linear + self.exposure * sag_linear
         pull = jnp.where(is_quadratic, loading * square + self.exposure * sag_square, loading * mean * unit)
         pole = 1 / (1 - jnp.where(is_quadratic, 2 * pull, loading * tail_mean * unit))
-        logarithm = jnp.log(jnp.where(is_quadratic, pole, 1 + pull * pole))
+        # At rest on 0, thousands of steps would repeat one rounding error of a plain `log`.
+        logarithm = jnp.log1p(jnp.where(is_quadratic, 2 * pull, pull) * pole)
         log_mean = jnp.where(is_quadratic, (logarithm + slope**2 * pole) / 2, logarithm) - pull
 
         log_factor = self.correlation * shock + self.exposure * surprise - log_mean
