@@ -7,3 +7,4 @@ MAX_INTENSITY = 1e6  # jumps a year, and also jumps expected of one source on on
 MAX_PARAMETERS = 2_048  # of one tilt; Newton's Hessian is this squared
 MAX_PILOT_NUMBERS = 2**30  # pilot paths times statistics, all held at once
 MAX_PATHS = 2**36
+HARMLESS_BIAS = 0.002  # of a price; a time step may leave this much, beyond three standard errors

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     WEAK_PILOT = 6
     MISSED_REGION = 7
     TOLERANCE_NOT_MET = 8
+    STEP_BIAS = 9
 
 
 _ADVICE = {
@@ -48,6 +49,8 @@ _ADVICE = {
     "missing. Split the payoff into parts with fewer regions.",
     Status.TOLERANCE_NOT_MET: "The run stopped short of the tolerance, at the cap `n_paths` or at the limit of "
     "the floating type. Raise `n_paths`, loosen `abs_tol` or `rel_tol`, or turn on x64.",
+    Status.STEP_BIAS: "The model's time step may bias the value by more than three standard errors plus 0.2%. "
+    "Give the model more `n_substeps`. Left at None, they follow its parameters, but not traced ones.",
 }
 
 

@@ -47,6 +47,10 @@ class Problem(Tree, abc.ABC):
         """Whether the noise has no effect, so that one path tells all."""
         return False
 
+    def step_bias(self, size: jax.Array, rms: jax.Array) -> jax.Array | float:
+        """About the most that a time step shifts the mean, given the integrand's mean size and root mean square."""
+        return 0.0
+
     def conditioned(self, wanted: bool) -> Self:
         """With part of the noise integrated out if wanted and possible, or with none."""
         return self

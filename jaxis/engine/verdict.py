@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxis.core.limits import HARMLESS_BIAS
 from jaxis.engine.estimate import Diagnostics, Estimate, Status, critical_value
 from jaxis.engine.problem import Problem
 from jaxis.engine.proposal import Proposal
@@ -99,6 +100,8 @@ def conclude(
     is_weak = (report.effective_size > 0) & (report.effective_size < _FEWEST_IN_PILOT) & is_undefended
     payoffs, shares = report.witnesses
     missed = jnp.sum(jnp.where(payoffs > _OUT_OF_REACH * summary.total.peaks.max(), shares, 0.0))
+    crude = jnp.maximum(summary.total.roots[2], report.crude_rms if problem.is_conditioned else 0.0)
+    bias = problem.step_bias(summary.total.averages[0], crude)
     causes = {
         Status.INVALID_INPUT: ~problem.is_valid() | ~((goal.abs_tol >= 0) & (goal.rel_tol >= 0)),
         Status.NONFINITE: ~jnp.isfinite(value + stderr),
@@ -107,11 +110,11 @@ def conclude(
         Status.HEAVY_TAILS: summary.is_heavy,
         Status.WEAK_PILOT: is_weak,
         Status.MISSED_REGION: (missed > stderr) | report.lacks_components,
+        Status.STEP_BIAS: bias > 3 * stderr + HARMLESS_BIAS * jnp.abs(value),
         Status.TOLERANCE_NOT_MET: schedule.has_tolerance & (stderr > _allowed_error(summary, schedule, goal)),
     }
     status = jnp.select(list(causes.values()), [int(code) for code in causes], int(Status.OK)).astype(jnp.int32)
 
-    crude = jnp.maximum(summary.total.roots[2], report.crude_rms if problem.is_conditioned else 0.0)
     gain = jnp.maximum(1 - ratio(value, crude) ** 2, 0.0) * ratio(crude, stderr) ** 2 / summary.n_paths
     diagnostics = Diagnostics(
         summary.effective_size, paying, gain, summary.tail_index,

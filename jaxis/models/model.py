@@ -91,6 +91,10 @@ class Model(Record, abc.ABC):
         """Fields, each with whether its derivative cannot be estimated at these values."""
         return iter(())
 
+    def step_bias(self, times: jax.Array, size: jax.Array, rms: jax.Array, is_continuous: bool) -> Number:
+        """About the most that the time step shifts the mean of a payoff with this mean size and root mean square."""
+        return 0.0
+
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         """`log E[(S / F)^z]` for one asset with forward F, for complex z with real part from 0 to 1."""
         raise NotImplementedError

@@ -78,6 +78,9 @@ class Valuation(Problem, Record):
     def is_certain(self) -> Any:
         return (self.option.maturity == 0) | self.model.is_deterministic()
 
+    def step_bias(self, size: jax.Array, rms: jax.Array) -> jax.Array | float:
+        return self.model.step_bias(self.contract.dates(), size, rms, self.option.is_continuous)
+
     def conditioned(self, wanted: bool) -> Self:
         is_possible = isinstance(self.model, GaussianModel) and isinstance(self.option, Conditional)
         return self._replace(conditions=wanted and is_possible)
