@@ -1,7 +1,5 @@
 """Bates's model."""
 
-from typing import Any
-
 import jax
 
 from jaxis.core.checks import NON_NEGATIVE, Number
@@ -35,11 +33,11 @@ class Bates(Heston):
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
         return *super().other_noise(times), CompoundPoisson(jumps=self._jumps(), times=times)
 
-    def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
+    def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
         diffusion, growth = super().steps(times, *draws[:-1]), self._jumps().growth()
         return diffusion._replace(mean=(diffusion.mean - growth * step_lengths(times)) + draws[-1])
 
-    def is_deterministic(self) -> Any:
+    def is_deterministic(self) -> Number:
         return super().is_deterministic() & (self.jump_intensity == 0)
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxis.core.checks import CORRELATION, NON_NEGATIVE, Number, as_count, show
@@ -13,13 +14,16 @@ from jaxis.core.limits import MAX_DATES, MAX_NUMBERS_A_PATH
 from jaxis.core.record import number
 from jaxis.core.tree import is_traced, static
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
+from jaxis.models.heston_bias import default_steps, relative_bias
 from jaxis.models.riccati import heston_log_mgf
 from jaxis.models.square_root import Dynamics, Grid, Moments, subdivide
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source, step_lengths
+from jaxis.numerics.special import ratio
 
-_STEPS_A_YEAR = 24  # by default, at least
-_FEWEST_STEPS, _MOST_STEPS = 16, 1024
+# What the default step takes a traced field to be.
+_MILD_VARIANCE = 0.04
+_MILD_DYNAMICS = Dynamics(kappa=1.5, long_variance=0.04, vol_of_vol=0.3, correlation=-0.5)
 
 _Sums = tuple[jax.Array, jax.Array]  # since the last date: the log factor, and the integral of the variance
 _State = tuple[jax.Array, jax.Array, _Sums]  # the variance and the score first
@@ -29,7 +33,8 @@ class Heston(GaussianModel):
     """One asset whose variance `v` follows `dv = kappa (long_variance - v) dt + vol_of_vol sqrt(v) dW`.
 
     The Feller condition need not hold. The variance takes sub-steps between the option's dates,
-    which leaves a small bias; the discounted price is a martingale whatever their length.
+    which leaves a bias; the status is `STEP_BIAS` where it may matter. The discounted price is a
+    martingale whatever their length.
 
     Args:
         spot, rate, dividend_yield: as in `BlackScholes`, one number each.
@@ -39,7 +44,7 @@ class Heston(GaussianModel):
         vol_of_vol: the volatility of the variance.
         spot_vol_correlation: of the Brownian motions of the price and the variance.
         n_substeps: steps between two dates; uneven dates share them by the lengths of their gaps.
-            The bias falls about as its square. None picks from the maturity, which must then be concrete.
+            None picks enough from the maturity, which must then be concrete, and from the fields that are.
     """
 
     variance: Number = number(NON_NEGATIVE)
@@ -47,8 +52,8 @@ class Heston(GaussianModel):
     long_variance: Number = number(NON_NEGATIVE)
     vol_of_vol: Number = number(NON_NEGATIVE)
     spot_vol_correlation: Number = number(CORRELATION)
-    n_substeps: Any = static(None)
-    _n_spare: Any = static(None, init=False, repr=False)  # sub-steps of a path, beyond one for each date
+    n_substeps: int | None = static(None)
+    _n_spare: int | None = static(None, init=False, repr=False)  # sub-steps of a path, beyond one for each date
     _n_a_date: int = static(1, init=False, repr=False)
     _is_scored: bool = static(False, init=False, repr=False)
 
@@ -67,14 +72,15 @@ class Heston(GaussianModel):
     def for_option(self, maturity: Number, n_dates: int) -> Self:
         if self.n_substeps is not None:
             n_steps = n_dates * self.n_substeps
-        elif is_traced(maturity):
+        elif math.isnan(years := _known(maturity, math.nan)):
             raise ValueError(
                 f"`{type(self).__name__}` picks its time step from `maturity`, which is traced here. "
                 "Pass `n_substeps`, such as 32 over the number of dates for a year, or close over the option."
             )
         else:
+            dynamics = Dynamics(*map(_known, self._dynamics, _MILD_DYNAMICS))
             # Each gap then gets its share of the default, however the other dates crowd together.
-            n_steps = n_dates - 1 + _default_steps(float(maturity))
+            n_steps = n_dates - 1 + default_steps(dynamics, _known(self.variance, _MILD_VARIANCE), years)
         if n_steps + 2 * n_dates > MAX_NUMBERS_A_PATH:
             raise ValueError(
                 f"`n_substeps` and the option's dates make {n_steps + 2 * n_dates:,} numbers a path, "
@@ -100,10 +106,10 @@ class Heston(GaussianModel):
     def numbers_per_date(self) -> int:
         return self._n_a_date
 
-    def is_deterministic(self) -> Any:
+    def is_deterministic(self) -> Number:
         return (self.variance == 0) & (self.kappa * self.long_variance == 0)
 
-    def fields_without_slope(self) -> Iterator[tuple[str, Any]]:
+    def fields_without_slope(self) -> Iterator[tuple[str, Number]]:
         """With no pull away from 0, no path leaves it, though some would if the pull were the least bit more."""
         is_trapped = (self.kappa * self.long_variance == 0) & (self.vol_of_vol > 0)
         yield "kappa", is_trapped & (self.long_variance > 0)
@@ -114,15 +120,30 @@ class Heston(GaussianModel):
     def _dynamics(self) -> Dynamics:
         return Dynamics(self.kappa, self.long_variance, self.vol_of_vol, self.spot_vol_correlation)
 
+    def _spare_steps(self, times: jax.Array) -> int:
+        return self.for_option(times[-1], len(times))._spare_steps(times) if self._n_spare is None else self._n_spare
+
     def _grid(self, times: jax.Array) -> Grid:
-        settled = self.for_option(times[-1], len(times)) if self._n_spare is None else self
-        return subdivide(jnp.asarray(times, float), settled._n_spare)
+        return subdivide(jnp.asarray(times, float), self._spare_steps(times))
+
+    def _step_shares(self, times: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Each gap, and about each of its sub-steps, as shares of the maturity."""
+        gaps = ratio(step_lengths(times), times[-1])
+        return gaps, gaps / (1 + self._spare_steps(times) * gaps)
+
+    def step_bias(self, times: jax.Array, size: jax.Array, rms: jax.Array, is_continuous: bool) -> jax.Array:
+        gaps, steps = self._step_shares(times)
+        n_steps = lax.rsqrt(jnp.sum(gaps * steps**2))  # even ones, with about the same bias
+        depth = 2 * jnp.log(jnp.maximum(ratio(rms, size), 1.0))
+        # A payoff that is nearly certain has little to be wrong about.
+        at_stake = size * jnp.minimum(2 * jnp.sqrt(depth), 1.0)
+        return at_stake * relative_bias(self._dynamics, self.variance, times[-1], n_steps, depth, is_continuous)
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
         ends = self._grid(times).times
         return Normal(shape=len(ends), times=ends), Normal(shape=len(times), times=times)
 
-    def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
+    def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
         grid, lengths, n_dates = self._grid(times), step_lengths(times), len(times)
         dynamics = self._dynamics
         shared = dynamics.moments(grid.lengths)
@@ -147,9 +168,7 @@ class Heston(GaussianModel):
         return heston_log_mgf(self._dynamics, self.variance, z, maturity)
 
 
-def _default_steps(maturity: float) -> int:
-    """A power of two, so that nearby maturities share a compiled program."""
-    n_steps = _FEWEST_STEPS
-    while n_steps < _MOST_STEPS and n_steps < _STEPS_A_YEAR * maturity:
-        n_steps *= 2
-    return n_steps
+def _known(value: Number, otherwise: float) -> np.float64:
+    """Under `jit` or `vmap` a value is unknown, but under `jax.grad` alone it is not."""
+    concrete = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
+    return np.float64(otherwise if concrete is None else concrete)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxis.core.checks import Number
 from jaxis.noise.source import step_lengths
 from jaxis.numerics.special import at_least, horner, normal_tail, positive_part, safe_sqrt
 
@@ -95,10 +96,10 @@ class Dynamics(NamedTuple):
     `shock` and `surprise` are how far the variance and its integral end from their means, over `vol_of_vol`.
     """
 
-    kappa: jax.Array
-    long_variance: jax.Array
-    vol_of_vol: jax.Array
-    correlation: jax.Array
+    kappa: Number
+    long_variance: Number
+    vol_of_vol: Number
+    correlation: Number
 
     @property
     def exposure(self) -> jax.Array:

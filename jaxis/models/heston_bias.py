@@ -1,0 +1,61 @@
+"""The bias that Heston's time step leaves in a price, and the step that makes it harmless.
+
+The exponents follow the scaling of the variance's law, loosely. They and the constants are an envelope, fitted to the
+errors of calls, puts and digitals against Fourier prices. Only operators are used, so that NumPy can choose a step
+before anything is traced, and JAX can judge it afterwards.
+"""
+
+import numpy as np
+
+from jaxis.core.checks import Number
+from jaxis.core.limits import HARMLESS_BIAS
+from jaxis.models.square_root import Dynamics
+
+_STEPS_A_YEAR = 24  # at least, as payoffs read more than the last date
+_FEWEST_STEPS, _MOST_STEPS = 16, 2**14
+_MOST_STEPS_FOR_TIME = 1024  # that a long maturity alone may ask for
+_DEFAULT_DEPTH = 12.0  # of a payoff that about one path in 100,000 reaches
+_TINY = 1e-12  # keeps 0 / 0 from a maturity or a variance of 0
+
+
+def relative_bias(
+    dynamics: Dynamics, variance: Number, maturity: Number, n_steps: Number, depth: Number, is_continuous: bool
+) -> Number:
+    """About the most that a price is off by, as a share of itself.
+
+    `depth` is the log of the payoff's second moment over its squared mean: for a digital, -log(probability).
+    """
+    kappa, long_variance, vol_of_vol, correlation = dynamics
+    reversions = kappa * maturity * (1 + kappa * maturity)
+    memory = (1 + reversions) ** -0.5  # how long a shock to the variance lasts, as a share of the maturity
+    mean_variance = memory * (variance + long_variance * reversions * memory / (1 + memory))
+    # How far the log price is from normal: its skewness is about the correlation times this.
+    wildness = vol_of_vol * memory * (maturity / (mean_variance + _TINY)) ** 0.5
+    step = 1 / (n_steps * memory)
+    thinness = 1 / (1.02 - correlation**2)  # of the wing that the correlation works against
+
+    # Paths whose variance rests near 0 make a narrow peak in the density, which a step blurs.
+    exposure = 0.016 * ((depth + 0.1) / (depth + 3)) ** 1.5 if is_continuous else 0.008
+    peak = exposure * (step * wildness**2) ** 1.25 * thinness**0.5
+    # Steps match two moments. The error in the higher ones grows into the wings.
+    wings = 0.002 * (step * (1 + depth / 2)) ** 2.5 * wildness * thinness * (0.1 + abs(correlation))
+    return (peak + wings) * (mean_variance > 0)
+
+
+def default_steps(dynamics: Dynamics, variance: float, maturity: float) -> int:
+    """A power of two, so that nearby maturities and parameters share a compiled program."""
+
+    def is_too_few(n_steps: int) -> bool:
+        # A continuous payoff this deep has the larger bias.
+        bias = relative_bias(dynamics, variance, maturity, n_steps, _DEFAULT_DEPTH, is_continuous=True)
+        return bool(
+            n_steps < min(_STEPS_A_YEAR * maturity, _MOST_STEPS_FOR_TIME)
+            or n_steps < dynamics.correlation * dynamics.vol_of_vol * maturity
+            or bias > HARMLESS_BIAS
+        )
+
+    n_steps = _FEWEST_STEPS
+    with np.errstate(all="ignore"):  # under `jax.grad` a value may be invalid, and is reported as such later
+        while n_steps < _MOST_STEPS and is_too_few(n_steps):
+            n_steps *= 2
+    return n_steps
