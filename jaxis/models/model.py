@@ -95,6 +95,10 @@ class Model(Record, abc.ABC):
         """About the most that the time step shifts the mean of a payoff with this mean size and root mean square."""
         return 0.0
 
+    def share_behind_slopes(self, times: jax.Array) -> Number:
+        """The least share of paths on which a derivative that is not refused rests."""
+        return 1.0
+
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         """`log E[(S / F)^z]` for one asset with forward F, for complex z with real part from 0 to 1."""
         raise NotImplementedError

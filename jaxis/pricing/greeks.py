@@ -24,6 +24,7 @@ from jaxis.pricing.gamma import gamma
 from jaxis.pricing.integrand import Valuation
 
 _ROUNDING_OF_A_DERIVATIVE = 4.0  # against that of the price, relative to its size
+_FEWEST_BEHIND_A_SLOPE = 30.0  # effective paths
 
 
 class Greeks(Tree, Mapping[str, Measurement]):
@@ -33,10 +34,11 @@ class Greeks(Tree, Mapping[str, Measurement]):
     model, such as `"jump_intensity"` or `"systemic.intensity"`. `"price"` is a whole `Estimate`.
 
     Attributes:
-        status: that of the price.
-        ok: whether the price's error bar can be trusted.
+        status: that of the price, or `HEAVY_TAILS` if that is ok but a derivative rests on too few paths.
+        ok: whether the error bar of every entry that is not NaN can be trusted.
     """
 
+    status: jax.Array
     _entries: tuple[Measurement, ...]
     _names: tuple[str, ...] = static()
 
@@ -55,12 +57,8 @@ class Greeks(Tree, Mapping[str, Measurement]):
         return len(self._names)
 
     @property
-    def status(self) -> jax.Array:
-        return self["price"].status
-
-    @property
     def ok(self) -> jax.Array:
-        return self["price"].ok
+        return jnp.equal(self.status, int(Status.OK))
 
     def _table(self) -> tuple[list[str], list[tuple[str, str]]]:
         rows = []
@@ -141,7 +139,10 @@ class _GreeksProblem(Valuation, SensitivityProblem):
         )
         # A user's field may be called rho or theta. The Greek keeps that name.
         entries |= {f"model.{name}" if name in entries else name: in_field(name) for name in fields}
-        return Greeks(_entries=tuple(entries.values()), _names=tuple(entries))
+        behind = self.model.share_behind_slopes(self.contract.dates()) * price.diagnostics.effective_sample_size
+        is_heavy = price.ok & (behind < jnp.minimum(_FEWEST_BEHIND_A_SLOPE, price.diagnostics.effective_sample_size))
+        status = jnp.where(is_heavy, int(Status.HEAVY_TAILS), price.status)
+        return Greeks(status=status, _entries=tuple(entries.values()), _names=tuple(entries))
 
 
 def _by_name(model: Model) -> dict[str, jax.Array]:
