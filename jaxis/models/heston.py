@@ -139,6 +139,16 @@ class Heston(GaussianModel):
         at_stake = size * jnp.minimum(2 * jnp.sqrt(depth), 1.0)
         return at_stake * relative_bias(self._dynamics, self.variance, times[-1], n_steps, depth, is_continuous)
 
+    def share_behind_slopes(self, times: jax.Array) -> jax.Array:
+        """Near 0, the slopes in the variance and in its inflow rest on the paths that take off."""
+        gaps, steps = self._step_shares(times)
+        first, inflow = times[-1] * steps[jnp.argmax(gaps > 0)], self.kappa * self.long_variance
+        at_once = 2 * (self.variance + inflow * first) / (self.vol_of_vol**2 * first)
+        ever = 2 * inflow / self.vol_of_vol**2 * jnp.sum(ratio(gaps, steps))
+        # A share of 0 is refused outright, and NaN means that there is no time or no noise.
+        shares = jnp.array([at_once, ever])
+        return jnp.min(shares, where=shares > 0, initial=1.0)
+
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
         ends = self._grid(times).times
         return Normal(shape=len(ends), times=ends), Normal(shape=len(times), times=times)
