@@ -70,8 +70,12 @@ def _weigh(
     log_weights = stored(_log_weights(noise, tilts, proposal._slots, draws, schedule.chunk))
     factor = jnp.exp(log_weights + outcome.log_scale)
     weighted = estimator = outcome.value * factor
+    controls = outcome.controls
+    if outcome.score is not None:
+        estimator = weighted + (weighted - outcome.baseline * jnp.exp(log_weights)) * outcome.score
+        controls = None if controls is None else controls * (1 + outcome.score)
     if proposal._coefficients is not None:
-        variates = control_variates(jnp.exp(log_weights), outcome.controls)
+        variates = control_variates(jnp.exp(log_weights), controls)
         for coefficient, variate in zip(proposal._coefficients, variates, strict=False):
             estimator = estimator - jnp.where(coefficient == 0, 0.0, coefficient * variate)
 

@@ -21,6 +21,8 @@ class Outcome(NamedTuple):
     unconditioned: Any = None  # the plain integrand, if `value` has some noise integrated out
     extras: Any = None  # a vector of further quantities to average, on the scale of `value`
     is_differentiable: Any = True
+    score: jax.Array | None = None  # 0, with the derivative of the log probability of draws that are held still
+    baseline: jax.Array | float = 0.0  # the same on all paths; the nearer to the integrand, the quieter the score
 
 
 class Problem(Tree, abc.ABC):

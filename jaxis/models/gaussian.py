@@ -34,7 +34,7 @@ class GaussianSteps(NamedTuple):
     scale: Any
     mixing: Any = None
     decay: Any = None
-    score: jax.Array | float = 0.0
+    score: jax.Array | None = None
 
     def shocks(self, normals: jax.Array) -> jax.Array:
         if self.mixing is None:

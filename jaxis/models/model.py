@@ -77,7 +77,7 @@ class Model(Record, abc.ABC):
         return self
 
     def for_derivatives(self) -> Self:
-        """The same law, for a caller that multiplies each payoff by `exp(score)` of the steps."""
+        """The same law, for a caller that adds the `score` of the steps to its derivatives."""
         return self
 
     def numbers_per_date(self) -> int:

@@ -95,17 +95,24 @@ class Valuation(Problem, Record):
         return (*sources, *[Uniform((2, self.model.n_assets))] * self.nudges_spot)
 
     def evaluate(self, *draws: Any) -> Outcome:
+        outcome = self._outcome(draws)
+        if outcome.score is None:
+            return outcome
+        central = lax.stop_gradient(self)._outcome(jax.tree.map(jnp.zeros_like, draws))
+        baseline = lax.stop_gradient(central.value * jnp.exp(central.log_scale))
+        return outcome._replace(baseline=jnp.where(jnp.isfinite(baseline), baseline, 0.0))
+
+    def _outcome(self, draws: tuple[Any, ...]) -> Outcome:
         if self.conditions:
             return self._averaged(*self.model_draws(draws))
         if self.scored:
             return self._scored(draws)
         prices = self.prices(*self.model_draws(draws))
         value = self.contract.present_value(with_spot(self.model.spot_vector, prices), self.model.rate)
-        controls = self._controls(prices)
-        if controls is None or not isinstance(self.model, GaussianModel):
-            return Outcome(value, controls=controls)
-        factor = jnp.exp(self.model.steps(self.contract.dates(), *self.model_draws(draws)[1:]).score)
-        return Outcome(value * factor, controls=controls * factor)
+        score = None
+        if isinstance(self.model, GaussianModel) and self.model.is_standard:
+            score = self.model.steps(self.contract.dates(), *self.model_draws(draws)[1:]).score
+        return Outcome(value, controls=self._controls(prices), score=score)
 
     def model_draws(self, draws: tuple[Any, ...]) -> tuple[Any, ...]:
         return draws[:-1] if self.nudges_spot else draws
@@ -133,13 +140,14 @@ class Valuation(Problem, Record):
         average, discount = option.conditional_mean(fan), jnp.exp(-model.rate * option.maturity)
         is_smoothed = not self.relies_on_smoothing or jnp.any(fan.loading[-1] != 0) | self.is_certain()
         return Outcome(
-            value=discount * average.value * jnp.exp(steps.score),
+            value=discount * average.value,
             log_scale=average.log_scale,
             magnitude=discount * average.magnitude,
             unconditioned=option.present_value(
                 with_spot(spot, spot * jnp.exp(fan.returns + fan.loading * drawn)), model.rate
             ),
             is_differentiable=is_smoothed,
+            score=steps.score,
         )
 
     def _scored(self, draws: tuple[Any, ...]) -> Outcome:
@@ -158,12 +166,12 @@ class Valuation(Problem, Record):
             )
             value = value + jnp.sum(lax.stop_gradient(slope) * (spot - fixed) / fixed)
         factor, has_density = likelihood_ratio(steps, spot, normals, step_lengths(option.dates()))
-        factor = factor * jnp.exp(steps.score)
         controls = self._controls(prices)
         return Outcome(
             value * factor,
             controls=None if controls is None else controls * factor,
             is_differentiable=has_density,
+            score=steps.score,
         )
 
     def for_derivatives(self, moving: Self) -> Self:
