@@ -156,11 +156,12 @@ class Heston(GaussianModel):
     def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
         grid, lengths, n_dates = self._grid(times), step_lengths(times), len(times)
         dynamics = self._dynamics
-        shared = dynamics.moments(grid.lengths)
+        shared, longest = dynamics.moments(grid.lengths), grid.lengths.max()
+        is_scored = dynamics.is_sticky(longest, times[-1]) if self._is_scored else None
 
         def substep(state: _State, inputs: tuple[jax.Array, Moments, jax.Array]) -> tuple[_State, _Sums | None]:
             (variance, score, sums), (normal, step, is_first) = state, inputs
-            move = dynamics.advance(variance, normal, step, scored=self._is_scored)
+            move = dynamics.advance(variance, normal, step, is_scored)
             log_factor, integral = (jnp.where(is_first, 0.0, total) for total in sums)
             sums = log_factor + move.log_factor, integral + move.integral
             return (move.variance, score + move.score, sums), None if n_dates == 1 else sums
@@ -170,9 +171,10 @@ class Heston(GaussianModel):
         (_, score, totals), running = lax.scan(substep, start, (draws[0], shared, grid.is_first))
         log_factor, integral = totals if running is None else (sums[grid.last] for sums in running)
         log_rest, left = dynamics.settle(integral, shared.residual[grid.last], draws[1])
-        drift = jnp.where(dynamics.has_correction(grid.lengths.max()), self.carry_rate * lengths, jnp.nan)
+        drift = jnp.where(dynamics.has_correction(longest), self.carry_rate * lengths, jnp.nan)
         mean = drift + jnp.where(lengths > 0, log_factor + log_rest - left / 2, 0.0)
-        return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(left), 0.0), score=score)
+        scale = jnp.where(lengths > 0, jnp.sqrt(left), 0.0)
+        return GaussianSteps(mean, scale, score=score if self._is_scored else None)
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         return heston_log_mgf(self._dynamics, self.variance, z, maturity)

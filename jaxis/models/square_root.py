@@ -17,14 +17,13 @@ from jax import lax
 
 from jaxis.core.checks import Number
 from jaxis.noise.source import step_lengths
-from jaxis.numerics.special import at_least, horner, normal_tail, positive_part, safe_sqrt
+from jaxis.numerics.special import at_least, horner, normal_tail, positive_part, ratio, safe_sqrt
 
 _LEAST_VARIANCE = 1e-14  # its inverse square still fits in float32
 _LEAST_STEP_VARIANCE = 1e-16  # keeps a density, and the slope of a root finite
 _LEAST_OWN_SHARE = 0.005  # of the variance, below which the price's own noise borrows the integral's
 _BLUR = 1e-5  # added to that share at a correlation of 1, or a digital's slopes could be a silent 0
 _SWITCH = 1.5  # of the variance over the squared mean; either law can match from 1 to 2
-_STICKY_BELOW = 0.8  # degrees of freedom, `4 kappa long_variance / vol_of_vol**2`
 _THIRD_REMAINDER = tuple((-1) ** k / math.factorial(k + 3) for k in reversed(range(7)))
 _ROUND_UP_FROM = 0.5093  # not a half, where even dates would tie and rounding would pick the grid
 
@@ -126,12 +125,16 @@ class Dynamics(NamedTuple):
             residual=lengths**2 * bridge / (1 + decay),
         )
 
-    @property
-    def is_sticky(self) -> jax.Array:
-        """Whether the variance spends so long near 0 that scores are less noisy than pathwise slopes."""
-        return 4 * self.kappa * self.long_variance < _STICKY_BELOW * self.vol_of_vol**2
+    def is_sticky(self, length: jax.Array, maturity: jax.Array) -> jax.Array:
+        """Whether the variance takes so many steps near 0 that pathwise slopes have heavy tails.
 
-    def advance(self, variance: jax.Array, normal: jax.Array, step: Moments, *, scored: bool) -> Move:
+        Where they do not, they are many times less noisy than scores. The border is a measured one.
+        """
+        steps_remembered = ratio(maturity, length * (1 + self.kappa * maturity))
+        degrees_of_freedom = jnp.minimum(0.15 + 0.06 * jnp.log2(1 + steps_remembered), 0.8)
+        return 4 * self.kappa * self.long_variance < degrees_of_freedom * self.vol_of_vol**2
+
+    def advance(self, variance: jax.Array, normal: jax.Array, step: Moments, is_scored: jax.Array | None) -> Move:
         sigma, kept = self.vol_of_vol, step.decay * variance
         mean = kept + (step.inflow - step.floor)
         level = kept + step.inflow / 2  # the shock's variance is `horizon * level`
@@ -155,8 +158,8 @@ class Dynamics(NamedTuple):
         tail_mean, above = (mean + dispersion) / 2, jnp.maximum(normal_tail(normal), 1e-18)
         take_off = mean / tail_mean
         height, score = positive_part(jnp.log(take_off / above)), jnp.zeros(())
-        if scored:
-            height, score = _held_still(height, take_off, self.is_sticky & ~is_quadratic)
+        if is_scored is not None:
+            height, score = _held_still(height, take_off, is_scored & ~is_quadratic)
         exponential = tail_mean * height
 
         excess = normal**2 - 1
