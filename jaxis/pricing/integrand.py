@@ -107,11 +107,13 @@ class Valuation(Problem, Record):
             return self._averaged(*self.model_draws(draws))
         if self.scored:
             return self._scored(draws)
-        prices = self.prices(*self.model_draws(draws))
+        if isinstance(self.model, GaussianModel):
+            normals, *others = self.model_draws(draws)
+            steps, spot = self.model.checked_steps(self.contract.dates(), *others), self.model.spot_vector
+            prices, score = spot * jnp.exp(steps.log_returns(spot, normals)), steps.score
+        else:
+            prices, score = self.prices(*self.model_draws(draws)), None
         value = self.contract.present_value(with_spot(self.model.spot_vector, prices), self.model.rate)
-        score = None
-        if isinstance(self.model, GaussianModel) and self.model.is_standard:
-            score = self.model.steps(self.contract.dates(), *self.model_draws(draws)[1:]).score
         return Outcome(value, controls=self._controls(prices), score=score)
 
     def model_draws(self, draws: tuple[Any, ...]) -> tuple[Any, ...]:
