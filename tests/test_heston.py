@@ -1,6 +1,8 @@
 """Heston and Bates, against published prices, QuantLib and the Riccati equation."""
 
 import dataclasses
+import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +24,12 @@ FIELDS = {
     "spot_vol_correlation": -0.7,
 }
 JUMPS = {"jump_intensity": 1.0, "jump_mean": -0.1, "jump_std": 0.15}
+# As fitted to SPX on 10 June 2022.
+SPX = {"variance": 0.0499, "kappa": 54.8, "long_variance": 0.074, "vol_of_vol": 9.89, "spot_vol_correlation": -0.6126}
+SPX_CALL = jaxis.European(strike=120, maturity=241 / 365)
 DIGITAL = jaxis.Digital(strike=100, maturity=1)
 CASES = {case["id"]: case for case in PUBLISHED if case["model"]["type"] in ("Heston", "Bates")}
-QUICK_CASES = ("heston-lewis-call-k120", "heston-broadie-kaya-t1")  # they share one program
+QUICK_CASES = ("heston-lewis-call-k120",)
 EDGES = [
     {"variance": 0},
     {"vol_of_vol": 0},
@@ -78,6 +83,34 @@ def quantlib_slope(option, name, **changes):
     return (up - down) / (2 * step)
 
 
+def n_steps(model, maturity):
+    return model.for_option(maturity, 1).numbers_per_date() - 2
+
+
+def random_markets(seed):
+    """A model, a maturity and a strike that lies up to three deviations from the forward."""
+    rng = np.random.default_rng(seed)
+    while True:
+        low, high = np.log([[0.01, 0.3, 0.02, 0.2, 7 / 365], [0.3, 60, 0.15, 10, 12]])
+        *fields, maturity = np.exp(rng.uniform(low, high))
+        model = heston(**dict(zip(SPX, [*fields, rng.uniform(-0.9, 0.3)], strict=True)))
+        maturity = round(365 * maturity) / 365
+        deviation = np.sqrt((model.variance + model.long_variance) / 2 * maturity)
+        yield model, maturity, 100 * np.exp(0.05 * maturity + rng.uniform(-3, 3) * deviation)
+
+
+def exact_price(model, option):
+    if isinstance(option, jaxis.European):  # QuantLib has nothing to compile
+        fields = {name: float(getattr(model, name)) for name in SPX}
+        return quantlib_price(option, round(365 * float(option.maturity)), **fields)
+    with jax.enable_x64():
+        return float(jaxis.fourier_price(model._replace(n_substeps=None), option))
+
+
+def assert_bias_is_harmless(estimate, truth):
+    assert_agrees(estimate, truth, max_stderr=0.02 * truth, tolerance=0.002 * truth)
+
+
 def settled(model, times):
     return model.for_option(times[-1], len(times))
 
@@ -117,17 +150,98 @@ def test_published_prices(name, method):
     assert_agrees(estimate, case["price"], max_stderr=max(bound, 0.005), tolerance=case["tolerance"])
 
 
+@pytest.mark.slow
 def test_price_when_the_feller_condition_fails():
     assert_agrees(jaxis.price(KEY, heston(), CALL), 8.467471, max_stderr=0.01)
 
 
 @pytest.mark.parametrize(
-    "changes",
-    [{"variance": 1e-12}, {"kappa": 1e-8}, {"spot_vol_correlation": 0.5}, {"kappa": 20, "variance": 0.3}],
+    ("changes", "n_substeps"),
+    [
+        pytest.param({"variance": 1e-12}, None, marks=pytest.mark.slow),
+        ({"kappa": 1e-8}, 32),  # these share one program
+        ({"spot_vol_correlation": 0.5}, 32),
+        ({"kappa": 20, "variance": 0.3}, 32),
+    ],
     ids=str,
 )
-def test_prices_agree_with_quantlib(changes):
-    assert_agrees(jaxis.price(KEY, heston(**changes), CALL), quantlib_price(**changes), max_stderr=0.02)
+def test_prices_agree_with_quantlib(changes, n_substeps):
+    model = heston(n_substeps=n_substeps, **changes)
+    assert_agrees(jaxis.price(KEY, model, CALL), quantlib_price(**changes), max_stderr=0.02)
+
+
+@pytest.mark.parametrize(
+    ("settings", "max_stderr"),
+    [
+        pytest.param({"method": jaxis.Method(tilt=(), conditioning=True), "n_paths": 2**16}, 0.01, id="untuned"),
+        pytest.param({}, 0.002, id="auto", marks=pytest.mark.slow),
+    ],
+)
+def test_a_fit_to_spx(settings, max_stderr):
+    assert_agrees(jaxis.price(KEY, heston(**SPX, rate=0.036), SPX_CALL, **settings), 1.751088, max_stderr=max_stderr)
+
+
+def test_a_coarse_step_is_flagged_only_if_its_bias_matters():
+    assert_agrees(jaxis.price(KEY, heston(n_substeps=32), CALL), 8.467471, max_stderr=0.01)
+    with pytest.warns(jaxis.UnreliableEstimateWarning, match="STEP_BIAS.*`n_substeps`"):
+        estimate = jaxis.price(KEY, heston(**SPX, n_substeps=32), CALL)
+    assert estimate.value - quantlib_price(**SPX) > 3 * estimate.stderr + 0.002 * estimate.value
+
+
+def test_the_step_follows_what_is_concrete():
+    counts = []
+
+    def count(model):
+        counts.append(n_steps(model, SPX_CALL.maturity))
+        return model.spot
+
+    count(heston(kappa=2, vol_of_vol=0.3))
+    count(heston(**SPX))
+    jax.grad(count)(heston(**SPX))
+    jax.eval_shape(lambda spot: count(heston(**SPX, spot=spot)), 100.0)
+    jax.eval_shape(count, heston(**SPX))
+    assert counts == [16, 512, 512, 512, 16]
+
+
+@pytest.mark.slow
+def test_traced_parameters_are_flagged_only_if_the_bias_matters():
+    status = jax.jit(lambda model: jaxis.price(KEY, model, CALL).status)
+    for changes in ({}, {"kappa": 2, "vol_of_vol": 0.5}, {"variance": 0, "long_variance": 0}):
+        assert status(heston(**changes)) == jaxis.Status.OK
+    assert status(heston(**SPX)) == jaxis.Status.STEP_BIAS
+
+
+@pytest.mark.parametrize(
+    ("kind", "counts", "n_markets"),
+    [
+        (
+            jaxis.European,
+            (32,),
+            4,
+        ),  # each count of steps is a program to compile  # each count of steps is a program to compile
+        pytest.param(jaxis.European, (32, 128, 512), 16, marks=pytest.mark.slow),
+        pytest.param(jaxis.Digital, (128,), 8, marks=pytest.mark.slow),
+    ],
+)
+def test_random_markets_are_right_and_ok(kind, counts, n_markets):
+    markets = (market for market in random_markets(n_markets) if n_steps(*market[:2]) in counts)
+    for model, maturity, strike in itertools.islice(markets, n_markets):
+        option = kind(strike=strike, maturity=maturity)
+        assert_bias_is_harmless(jaxis.price(KEY, model, option), exact_price(model, option))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxis.UnreliableEstimateWarning")
+@pytest.mark.parametrize("kind", [jaxis.European, jaxis.Digital])
+def test_random_markets_on_a_coarse_step_are_right_or_flagged(kind):
+    n_flagged = 0
+    for model, maturity, strike in itertools.islice(random_markets(0), 40):
+        option = kind(strike=strike, maturity=maturity)
+        estimate = jaxis.price(KEY, dataclasses.replace(model, n_substeps=32), option)
+        if estimate.ok:
+            assert_bias_is_harmless(estimate, exact_price(model, option))
+        n_flagged += not estimate.ok
+    assert 0 < n_flagged <= 20
 
 
 @pytest.mark.parametrize("kappa", [0, 3])
@@ -141,7 +255,7 @@ def test_no_variance_leaves_the_forward():
 
 
 def test_jumps_are_independent_of_the_variance():
-    estimate = jaxis.price(KEY, jaxis.Bates(**FIELDS, **JUMPS), CALL, method=CRUDE)
+    estimate = jaxis.price(KEY, jaxis.Bates(**FIELDS, **JUMPS, n_substeps=32), CALL, method=CRUDE)
     assert_agrees(estimate, 11.778242, max_stderr=0.05)
 
 
@@ -193,8 +307,8 @@ def test_steps_have_finite_slopes_at_the_edges():
     @jax.grad
     def slopes(inputs):
         model, times = inputs
-        steps = jax.vmap(lambda row: model.steps(times, row, row[:2]))(normals)
-        return jnp.sum(steps.mean + steps.scale)
+        steps = jax.vmap(lambda row: model.for_derivatives().steps(times, row, row[:2]))(normals)
+        return jnp.sum(steps.mean + steps.scale) + jnp.sum(steps.score)
 
     for changes in EDGES:
         for maturity in (0.0, 1e-6, 1.0):
@@ -203,9 +317,28 @@ def test_steps_have_finite_slopes_at_the_edges():
             assert all(np.isfinite(leaf).all() for leaf in leaves), (changes, maturity)
 
 
-def test_derivative_in_the_variance():
-    """Few sub-steps, as this slope's tails grow with their number. A slow test takes the default."""
+@pytest.mark.slow
+def test_repeated_dates_change_no_value_and_no_slope():
+    normals = np.random.default_rng(0).standard_normal((64, 12))
 
+    @functools.partial(jax.jit, static_argnums=1)
+    @jax.value_and_grad
+    def total(inputs, repeats):
+        model, shift = inputs
+        times = np.repeat([0.5, 1.0], repeats)
+        # A repeated date has a step of its own, after those of the date itself.
+        own, extra = np.repeat([4, 9], np.subtract(repeats, 1)), np.repeat([10, 11], repeats)
+        draws = normals[:, np.sort(np.append(np.arange(10), own))], normals[:, extra]
+        model = model._replace(_n_spare=8).for_derivatives()
+        steps = jax.vmap(lambda *row: model.steps(times + shift, *row))(*draws)
+        return jnp.sum(steps.mean + steps.scale) + jnp.sum(steps.score)
+
+    for changes in ({}, SPX, {"variance": 0}):
+        plain, padded = (total((heston(**changes), 0.0), repeats) for repeats in ((1, 1), (2, 3)))
+        np.testing.assert_allclose(jax.tree.leaves(padded), jax.tree.leaves(plain), rtol=1e-3, atol=1e-3)
+
+
+def test_derivative_in_the_variance():
     def slope(key):
         def value(variance):
             return jaxis.price(key, heston(variance=variance, n_substeps=8), CALL, method=CRUDE).value
@@ -222,7 +355,7 @@ def test_derivative_in_the_variance():
     "changes", [{"kappa": 2, "vol_of_vol": 0.6}, {"kappa": 2, "vol_of_vol": 0.3, "variance": 0.06}], ids=str
 )
 def test_greeks_agree_with_quantlib(option, changes):
-    greeks = jaxis.greeks(KEY, heston(**changes), option)
+    greeks = jaxis.greeks(KEY, heston(n_substeps=32, **changes), option)
     for name in (*FIELDS, "theta"):
         truth = quantlib_slope(option, name, **changes)
         floor = 0.01 * quantlib_price(option, **changes)
@@ -230,35 +363,36 @@ def test_greeks_agree_with_quantlib(option, changes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "option",
-    [
-        pytest.param(CALL, id="call"),
-        pytest.param(
-            DIGITAL,
-            id="digital",
-            marks=pytest.mark.xfail(reason="the default step biases its delta by 0.7%, or 6 standard errors"),
-        ),
-    ],
-)
+@pytest.mark.parametrize("option", [CALL, DIGITAL], ids=["call", "digital"])
 def test_greeks_when_the_feller_condition_fails(option):
     greeks = jaxis.greeks(KEY, heston(), option)
+    assert greeks.ok
     for name in (*FIELDS, "theta"):
         truth = quantlib_slope(option, name)
         assert_agrees(greeks[name], truth, max_stderr=0.2 * abs(truth) + 0.01)
 
 
 @pytest.mark.slow
+def test_greeks_that_rest_on_a_few_paths_are_flagged():
+    with pytest.warns(jaxis.UnreliableEstimateWarning, match="HEAVY_TAILS"):
+        greeks = jaxis.greeks(KEY, heston(kappa=1e-8, n_substeps=32), CALL)
+    assert greeks["price"].ok
+    assert not greeks.ok
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*STEP_BIAS")  # one count of steps for all, to share a program
 @pytest.mark.parametrize("option", [CALL, DIGITAL], ids=["call", "digital"])
 def test_greeks_are_finite_at_the_edges(option):
     for changes in EDGES:
-        greeks = jaxis.greeks(KEY, heston(**changes), option)
+        greeks = jaxis.greeks(KEY, heston(n_substeps=32, **changes), option)
         refused = {name for name, is_refused in heston(**changes).fields_without_slope() if is_refused}
         refused |= {"vega"} if "variance" in refused else set()
         assert {name for name, entry in greeks.items() if not np.isfinite(entry.value)} == refused, changes
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*STEP_BIAS")
 def test_more_sub_steps_shrink_the_bias():
     coarse, fine = (jaxis.price(KEY, heston(n_substeps=n), CALL, n_paths=2**22) for n in (8, 64))
     assert abs(fine.value - 8.467471) + 4 * fine.stderr < abs(coarse.value - 8.467471) / 2
