@@ -1,6 +1,6 @@
 """Bates's model."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 
@@ -35,11 +35,13 @@ class Bates(Heston):
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
         return *super().other_noise(times), CompoundPoisson(jumps=self._jumps(), times=times)
 
-    def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
-        diffusion, growth = super().steps(times, *draws[:-1]), self._jumps().growth()
-        return diffusion._replace(mean=(diffusion.mean - growth * step_lengths(times)) + draws[-1])
+    def _steps_and_score(
+        self, times: jax.Array, draws: Sequence[jax.Array], wants_score: bool
+    ) -> tuple[GaussianSteps, jax.Array]:
+        (diffusion, score), growth = super()._steps_and_score(times, draws[:-1], wants_score), self._jumps().growth()
+        return diffusion._replace(mean=(diffusion.mean - growth * step_lengths(times)) + draws[-1]), score
 
-    def is_deterministic(self) -> Any:
+    def is_deterministic(self) -> Number:
         return super().is_deterministic() & (self.jump_intensity == 0)
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:

@@ -2,6 +2,10 @@
 
 The next variance has its exact mean and variance. Andersen takes a trapezium for the integral of the
 variance. Here it is regressed on the next variance, and what that leaves is drawn once a date.
+
+A step from near 0 takes off with a small probability `p`, and its pathwise slope is then about `1 / p`. Along a path
+these factors multiply, until a derivative rests on paths that are never drawn. So such a step can be *scored*: whether
+it takes off is held still, and the derivative of `log p` is added up instead.
 """
 
 import math
@@ -11,8 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxis.core.checks import Number
 from jaxis.noise.source import step_lengths
-from jaxis.numerics.special import at_least, horner, normal_tail, positive_part, safe_sqrt
+from jaxis.numerics.special import at_least, horner, normal_tail, positive_part, ratio, safe_sqrt
 
 _LEAST_VARIANCE = 1e-14  # its inverse square still fits in float32
 _LEAST_STEP_VARIANCE = 1e-16  # keeps a density, and the slope of a root finite
@@ -39,7 +44,8 @@ def subdivide(times: jax.Array, n_spare: int) -> Grid:
     last = dates + jnp.floor(n_spare * shares + (1 - _ROUND_UP_FROM)).astype(int)
     counts = jnp.diff(last, prepend=-1)
     date = jnp.cumsum(jnp.zeros_like(index).at[last[:-1] + 1].set(1))
-    lengths, n_left = (step_lengths(times) / counts)[date], last[date] - index
+    # A repeated date stays one however the dates move, so its empty step has no slope.
+    lengths, n_left = (positive_part(step_lengths(times)) / counts)[date], last[date] - index
     return Grid(times[date] - n_left * lengths, lengths, n_left == counts[date] - 1, last)
 
 
@@ -67,16 +73,32 @@ def _remainders(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     return first, second, jnp.where(is_small, series, (0.5 - second) / large)
 
 
+def _held_still(height: jax.Array, take_off: jax.Array, is_held: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`height`, which is 0 or else a unit exponential, with its slope traded for a score where `is_held`."""
+    still, probability = lax.stop_gradient((height, take_off))
+    slope = jnp.where(is_held, 1 / jnp.where(still > 0, probability, probability - 1), 0.0)
+    return jnp.where(is_held, still, height), slope * (take_off - probability)
+
+
+class Move(NamedTuple):
+    """What a sub-step does."""
+
+    variance: jax.Array  # the next one
+    log_factor: jax.Array  # of the price's factor over its mean
+    integral: jax.Array
+    score: jax.Array  # 0, with the derivative of the log probability of what was held still
+
+
 class Dynamics(NamedTuple):
     """Given the variance's path, the price has a factor `exp(correlation * shock + exposure * surprise)`.
 
     `shock` and `surprise` are how far the variance and its integral end from their means, over `vol_of_vol`.
     """
 
-    kappa: jax.Array
-    long_variance: jax.Array
-    vol_of_vol: jax.Array
-    correlation: jax.Array
+    kappa: Number
+    long_variance: Number
+    vol_of_vol: Number
+    correlation: Number
 
     @property
     def exposure(self) -> jax.Array:
@@ -103,8 +125,16 @@ class Dynamics(NamedTuple):
             residual=lengths**2 * bridge / (1 + decay),
         )
 
-    def advance(self, variance: jax.Array, normal: jax.Array, step: Moments) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """One sub-step: the next variance, the log of the factor over its mean, and the integral."""
+    def is_sticky(self, length: jax.Array, maturity: jax.Array) -> jax.Array:
+        """Whether the variance takes so many steps near 0 that pathwise slopes have heavy tails.
+
+        Where they do not, they are many times less noisy than scores. The border is a measured one.
+        """
+        steps_remembered = ratio(maturity, length * (1 + self.kappa * maturity))
+        degrees_of_freedom = jnp.minimum(0.15 + 0.06 * jnp.log2(1 + steps_remembered), 0.8)
+        return 4 * self.kappa * self.long_variance < degrees_of_freedom * self.vol_of_vol**2
+
+    def advance(self, variance: jax.Array, normal: jax.Array, step: Moments, is_scored: jax.Array | None) -> Move:
         sigma, kept = self.vol_of_vol, step.decay * variance
         mean = kept + (step.inflow - step.floor)
         level = kept + step.inflow / 2  # the shock's variance is `horizon * level`
@@ -126,7 +156,11 @@ class Dynamics(NamedTuple):
         # An atom at 0 and an exponential tail. Too small a `vol_of_vol` never gets here.
         unit = 1 / jnp.where(sigma > 1e-10, sigma, 1.0)
         tail_mean, above = (mean + dispersion) / 2, jnp.maximum(normal_tail(normal), 1e-18)
-        exponential = tail_mean * positive_part(jnp.log(mean / tail_mean / above))
+        take_off = mean / tail_mean
+        height, score = positive_part(jnp.log(take_off / above)), jnp.zeros(())
+        if is_scored is not None:
+            height, score = _held_still(height, take_off, is_scored & ~is_quadratic)
+        exponential = tail_mean * height
 
         excess = normal**2 - 1
         shock = jnp.where(is_quadratic, linear * normal + square * excess, (exponential - mean) * unit)
@@ -137,11 +171,13 @@ class Dynamics(NamedTuple):
         slope = loading * linear + self.exposure * sag_linear
         pull = jnp.where(is_quadratic, loading * square + self.exposure * sag_square, loading * mean * unit)
         pole = 1 / (1 - jnp.where(is_quadratic, 2 * pull, loading * tail_mean * unit))
-        logarithm = jnp.log(jnp.where(is_quadratic, pole, 1 + pull * pole))
+        # At rest on 0, thousands of steps would repeat one rounding error of a plain `log`.
+        logarithm = jnp.log1p(jnp.where(is_quadratic, 2 * pull, pull) * pole)
         log_mean = jnp.where(is_quadratic, (logarithm + slope**2 * pole) / 2, logarithm) - pull
 
         log_factor = self.correlation * shock + self.exposure * surprise - log_mean
-        return step.floor + positive_part(mean + sigma * shock), log_factor, integral
+        following = jnp.where(is_quadratic, positive_part(mean + sigma * shock), exponential)
+        return Move(step.floor + following, log_factor, integral, score)
 
     def settle(self, integral: jax.Array, residual: jax.Array, normal: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Draw what the sub-steps up to a date leave open of the integral.

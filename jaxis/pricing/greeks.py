@@ -21,6 +21,7 @@ from jaxis.options.option import Option
 from jaxis.pricing.gamma import gamma
 from jaxis.pricing.integrand import Valuation
 from jaxis.runtime.host import fetch, xp
+from jaxis.runtime.slopes import held_still
 from jaxis.sampling.integrand import MovingLeaves, Outcome
 from jaxis.sampling.span import N_REPLICATES
 
@@ -110,13 +111,7 @@ class _GreeksIntegrand(Valuation, WithSensitivities[Greeks]):
 
     def evaluate(self, *draws: Any) -> Outcome:
         outcome = super().evaluate(*draws)
-        if not self._has_gamma:
-            return outcome
-        still = jax.tree.map(
-            lambda leaf: jax.lax.stop_gradient(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
-            (self, draws),
-        )
-        return outcome._replace(extras=gamma(*still))
+        return outcome._replace(extras=gamma(*held_still((self, draws)))) if self._has_gamma else outcome
 
     def report(self, result: Sensitivities) -> Greeks:
         price, moving = result.estimate, MovingLeaves.of(self.moving_leaves())

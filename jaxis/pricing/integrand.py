@@ -25,6 +25,7 @@ from jaxis.options.option import Option
 from jaxis.pricing.conditioning import split
 from jaxis.pricing.likelihood import likelihood_ratio, spot_slope, with_spot
 from jaxis.runtime.promotion import standard_promotion
+from jaxis.runtime.slopes import held_still
 from jaxis.sampling.integrand import Facts, Integrand, Outcome
 
 
@@ -103,17 +104,25 @@ class Valuation(Integrand):
         return draws[:-1] if self.nudges_spot else draws
 
     def evaluate(self, *draws: Any) -> Outcome:
+        outcome, score = self._outcome_and_score(draws)
+        if score is None:
+            return outcome
+        # Any number common to all paths may be taken off what a score multiplies. The central path's cuts its noise.
+        central, _ = held_still(self)._outcome_and_score(jax.tree.map(jnp.zeros_like, draws))
+        baseline = lax.stop_gradient(central.value * jnp.exp(central.log_scale - outcome.log_scale))
+        outcome = _times(outcome, 1 + score)
+        return outcome._replace(value=outcome.value - jnp.where(jnp.isfinite(baseline), baseline, 0.0) * score)
+
+    def _outcome_and_score(self, draws: tuple[Any, ...]) -> tuple[Outcome, jax.Array | None]:
         if not isinstance(self.model, GaussianModel):
-            return self._plain(self.prices(*draws))
+            return self._plain(self.prices(*draws)), None
         normals, *others = self.model_draws(draws)
         steps, score = self.model.checked_steps(self.contract.dates(), *others, scored=self.is_differentiated)
         if self.conditions:
-            outcome = self._averaged(steps, normals)
-        elif self.scored:
-            outcome = self._scored(steps, normals, coins=draws[-1])
-        else:
-            outcome = self._plain(steps.prices(self.model.spot_vector, normals))
-        return outcome if score is None else _times(outcome, jnp.exp(score))
+            return self._averaged(steps, normals), score
+        if self.scored:
+            return self._scored(steps, normals, coins=draws[-1]), score
+        return self._plain(steps.prices(self.model.spot_vector, normals)), score
 
     def prices(self, *draws: Any) -> jax.Array:
         dates = self.contract.dates()

@@ -22,6 +22,13 @@ def without_slopes(fn: Callable[_Arguments, _Result], refusal: str) -> Callable[
     return cast(Callable[_Arguments, _Result], wrapped)
 
 
+def held_still(tree: _Result) -> _Result:
+    """`lax.stop_gradient`, for a pytree that may hold a user's integers and keys."""
+    return jax.tree.map(
+        lambda x: jax.lax.stop_gradient(x) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x, tree
+    )
+
+
 def times_change(slope: jax.typing.ArrayLike, change: jax.Array) -> jax.Array:
     """`slope * change` in a derivative rule, but 0 where the change is 0, even if the slope is NaN.
 
