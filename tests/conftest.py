@@ -5,6 +5,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxis.demo.flags import compile_quickly
+from jaxis.runtime.promotion import standard_promotion
 
 compile_quickly()
 jax.config.update("jax_num_cpu_devices", 4)
@@ -16,6 +17,13 @@ gc.set_threshold(100_000)  # tracing makes so many objects that the default cost
 @pytest.fixture
 def x64():
     with jax.enable_x64():
+        yield
+
+
+@pytest.fixture
+def internals():
+    """For tests that call below the entry points, which set the rules of promotion for jaxis's own code."""
+    with standard_promotion():
         yield
 
 

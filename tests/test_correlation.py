@@ -87,9 +87,9 @@ def test_neighbours_under_a_smooth_kernel(decay, truth):
     assert_agrees(estimate, truth, max_stderr=1e-4, tolerance=1e-6)
 
 
-def test_a_correlation_of_six_nines_is_priced_as_float32_holds_it():
+def test_a_correlation_of_six_nines_keeps_digits_that_float32_would_lose():
     estimate = jaxis.price(KEY, black_scholes(common(12, 0.999999)), exchange(12, 11, 10))
-    assert_agrees(estimate, exact.black(80, 80, 0.18 * (1 - float(np.float32(0.999999)))), max_stderr=1e-4)
+    assert_agrees(estimate, exact.black(80, 80, 0.18e-6), max_stderr=1e-4)
 
 
 @pytest.mark.parametrize("n", [12, pytest.param(3, marks=slow), pytest.param(100, marks=slow)])
@@ -215,7 +215,7 @@ def test_an_empty_step_of_bns_changes_no_value_and_no_slope(n):
         model, maturity = inputs
         nothing = jnp.zeros((3, n)), jnp.zeros((3, n, n)), jnp.zeros((3, n))
         normals = jnp.asarray(np.random.default_rng(0).normal(size=(2, n)), float)[rows]
-        steps = model.checked_steps(maturity * jnp.array([0.4, 1.0])[rows], nothing)
+        steps, _ = model.checked_steps(maturity * jnp.array([0.4, 1.0])[rows], nothing)
         return jnp.sum(steps.log_returns(model.spot, normals)[-1])
 
     for correlation in 0.5, 1.0:

@@ -42,14 +42,14 @@ def geometric(times, maturity=1, strike=100):
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )
+@pytest.mark.usefixtures("internals")
 def test_padding_changes_no_payoff(kind, fields, schedule):
     option = kind(maturity=1, **fields, **schedule).for_assets(1)
     padded = option.padded()
     paths = 100 * np.exp(0.1 * np.random.default_rng(0).normal(size=(200, option.n_dates + 1, 1)).cumsum(axis=1))
     longer = np.pad(paths, ((0, 0), (0, padded.n_dates - option.n_dates), (0, 0)), "edge")
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        values = jax.jit(lambda *pairs: [jax.vmap(o.present_value, (0, None))(p, 0.05) for o, p in pairs])
-        ours, truth = values((padded, longer), (option, paths))
+    values = jax.jit(lambda *pairs: [jax.vmap(o.present_value, (0, None))(p, 0.05) for o, p in pairs])
+    ours, truth = values((padded, longer), (option, paths))
     assert padded.n_dates == 12
     np.testing.assert_allclose(ours, truth, rtol=1e-4, atol=1e-4)
 

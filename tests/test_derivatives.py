@@ -181,7 +181,9 @@ def test_derivatives_in_an_options_own_fields():
 def test_expectation_in_its_noise_even_when_f_is_an_indicator():
     def value(mean, jumps):
         noise = jaxis.Poisson(mean), jaxis.CompoundPoisson(jumps)
-        return jaxis.expectation(KEY, lambda n, total: n + (total > 0.5), *noise, method=SOBOL, n_paths=2**19).value
+        return jaxis.expectation(
+            KEY, lambda n, total: n + (total > 0.5).astype(n.dtype), *noise, method=SOBOL, n_paths=2**19
+        ).value
 
     def truth(jumps):
         counts = np.arange(1, 40)
@@ -270,7 +272,9 @@ def test_each_entry_of_a_long_poisson_mean_has_its_own_derivative():
 
 @pytest.mark.filterwarnings("ignore::jaxis.UnreliableEstimateWarning")  # the value itself is 0
 def test_the_derivative_at_zero_intensity_of_a_tiny_payoff():
-    slope = jax.grad(lambda m: jaxis.expectation(KEY, lambda n: 1e-25 * n, jaxis.Poisson(m), method=SOBOL).value)
+    slope = jax.grad(
+        lambda m: jaxis.expectation(KEY, lambda n: 1e-25 * n.astype(float), jaxis.Poisson(m), method=SOBOL).value
+    )
     assert slope(0.0) / 1e-25 == pytest.approx(1, rel=0.01)
 
 
@@ -289,6 +293,7 @@ def test_a_lookbacks_gamma_beside_the_kink_at_its_strike(strike):
     assert_agrees(result["gamma"], truth, max_stderr=5e-4)
 
 
+@slow
 def test_theta_when_the_dates_are_traced():
     def theta(times):
         option = jaxis.Barrier(strike=100, upper=1e9, maturity=1, times=times)

@@ -6,12 +6,11 @@ import pkgutil
 import re
 from pathlib import Path
 
-import jax
 import matplotlib
 import pytest
 
 import jaxis
-from jaxis.demo.cases import build, middle_strikes
+from jaxis.demo.cases import middle_strikes
 from jaxis.demo.table import row
 
 ROOT = Path(__file__).parents[1]
@@ -34,7 +33,8 @@ def test_a_pages_examples_run_in_order(page):
 
 
 def test_docstring_examples():
-    results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
+    # Public classes belong to `jaxis` itself, where their examples are found.
+    results = [doctest.testmod(importlib.import_module(name)) for name in ("jaxis", *MODULES)]
     assert sum(result.attempted for result in results) > 20
     assert sum(result.failed for result in results) == 0
 
@@ -53,10 +53,9 @@ def test_links_lead_somewhere(page):
 
 def test_a_row_of_the_demo_has_the_reference_variances():
     case = middle_strikes()[4]
-    _, _, price, *variances = row(case)
+    _, _, price, *variances, by_auto = row(case)
     value, stderr = map(float, price.split(" ± "))
     expected = [case["variance"]["crude"], *case["variance"]["reduced"].values()]
     assert [float(v) for v in variances] == pytest.approx(expected, rel=0.06)
     assert value == pytest.approx(case["price"], abs=4 * stderr) and stderr < 0.01
-    auto = jaxis.price(jax.random.key(0), build(case["model"]), build(case["option"]))
-    assert auto.variance < float(variances[-1])
+    assert float(by_auto) < float(variances[-1])

@@ -15,7 +15,7 @@ OPTIMUM = np.append(A, MEANS * np.exp(B))
 
 
 def exponential(normals, counts):
-    return jnp.exp(jnp.array(A.tolist()) @ normals + jnp.array(B.tolist()) @ counts)
+    return jnp.exp(jnp.array(A.tolist()) @ normals + jnp.array(B.tolist()) @ counts.astype(float))
 
 
 def test_an_exponential_has_a_tilt_of_zero_variance():
@@ -104,7 +104,7 @@ def test_a_pilot_in_which_nothing_pays_leaves_the_law_alone():
 
 def test_an_intensity_with_no_paying_jump_stays_positive():
     def needs_no_jump(normal, count):
-        return (count == 0) * jnp.exp(normal)
+        return jnp.where(count == 0, jnp.exp(normal), 0.0)
 
     estimate = jaxis.expectation(KEY, needs_no_jump, jaxis.Normal(), jaxis.Poisson(1.0), method=PAPER)
     assert 0 < estimate.proposal.intensity[0] < 0.01

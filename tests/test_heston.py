@@ -84,7 +84,7 @@ def quantlib_slope(option, name, **changes):
 
 
 def n_steps(model, maturity):
-    return model.for_option(maturity, 1).numbers_per_date() - 2
+    return model.for_option(maturity, 1).numbers_per_path(1) - 2
 
 
 def random_markets(seed):
@@ -300,6 +300,7 @@ def test_nearby_maturities_share_a_program():
     assert len({jax.tree.structure(heston().for_option(t, 12)) for t in (0.7, 1.0, 1.3)}) == 1
 
 
+@pytest.mark.usefixtures("internals")
 def test_steps_have_finite_slopes_at_the_edges():
     normals = jnp.linspace(-5, 5, 41)[:, None] * jnp.array([1.0, -1.0, 0.5, 1.0])
 
@@ -318,6 +319,7 @@ def test_steps_have_finite_slopes_at_the_edges():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("internals")
 def test_repeated_dates_change_no_value_and_no_slope():
     normals = np.random.default_rng(0).standard_normal((64, 12))
 
@@ -427,6 +429,7 @@ def riccati_log_mgf(model, z, maturity, n_steps=2000):
     [{}, *EDGES[1:8], {"kappa": 1e-5, "vol_of_vol": 1e-5}, {"kappa": 0.01, "vol_of_vol": 0.005}],
     ids=str,
 )
+@pytest.mark.usefixtures("internals")
 def test_characteristic_function_solves_the_riccati_equation(changes):
     model, z = heston(**changes), (np.array([[0], [0.5], [1]]) + 1j * np.array([0, 0.01, 1, 7, 20])).ravel()
     truth = riccati_log_mgf(model, z, 10.0)
@@ -436,6 +439,7 @@ def test_characteristic_function_solves_the_riccati_equation(changes):
         np.testing.assert_allclose(log_mgf(model, z, 10.0), truth, rtol=1e-7, atol=1e-8)
 
 
+@pytest.mark.usefixtures("internals")
 def test_characteristic_function_has_finite_slopes_at_the_edges():
     z = np.array([0, 1, 0.5, 0.5 + 3j, 1 + 1000j])
     slopes = jax.jit(jax.grad(lambda x: jnp.exp(x[0].log_mgf(jnp.asarray(z), x[1])).real.sum()))

@@ -22,6 +22,7 @@ def stream(n_paths, block=0, replicate=0, source=0, sampler="random", dimensions
 
 
 @pytest.mark.parametrize("sampler", ["random", "jax"])
+@pytest.mark.usefixtures("internals")
 def test_uniforms_are_independent_across_paths_coordinates_blocks_sources_and_replicates(sampler):
     variants = [{}, {"block": 1}, {"replicate": 1}, {"source": 1}]
     rows = np.concatenate([stream(2**16, sampler=sampler, **v).levels(np.arange(8)).below for v in variants])
@@ -36,6 +37,7 @@ def test_uniforms_are_independent_across_paths_coordinates_blocks_sources_and_re
 
 
 @pytest.mark.parametrize("n_paths", [256, 8192])
+@pytest.mark.usefixtures("internals")
 def test_unscrambled_points_are_scipys(n_paths):
     words = sobol.points(np.arange(sobol.SOBOL_DIMENSIONS), jnp.uint32(2 * n_paths), n_paths)
     ours = sobol.reverse_bits(np.asarray(words)).T / 2**32
@@ -44,6 +46,7 @@ def test_unscrambled_points_are_scipys(n_paths):
     assert set(map(tuple, ours)) == set(map(tuple, theirs))
 
 
+@pytest.mark.usefixtures("internals")
 def test_scrambled_points_stay_a_net():
     blocks = [stream(512, block, dimensions=np.arange(2)).levels(np.arange(2)).below for block in (0, 1)]
     x, y = np.concatenate(blocks, axis=1).astype(float)
@@ -70,6 +73,7 @@ def test_the_normal_tail_and_two_slopes_keep_their_digits_in_float32():
 
 
 @pytest.mark.parametrize("mean", [1e-6, 0.08, 1, 3.5, 40, 800, 5000, 1e5])
+@pytest.mark.usefixtures("internals")
 def test_counts_invert_the_distribution_function_far_into_both_tails(mean):
     tail = np.geomspace(2.0**-33, 0.4999, 500)
     levels = Levels(*(jnp.asarray(np.append(*pair))[None] for pair in [(tail, 1 - tail), (1 - tail, tail)]))
@@ -132,6 +136,7 @@ def test_batching_with_paths_last_equals_vmap():
         np.testing.assert_allclose(result, truth, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.usefixtures("internals")
 def test_batching_with_paths_last_has_the_slopes_of_vmap():
     @jax.custom_jvp
     def signs(x):

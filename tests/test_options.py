@@ -135,6 +135,7 @@ def test_a_one_date_autocallable_is_digitals_and_a_put():
         ({"strike": 0.8}, [0.9, 0.7, 0.4], [5, 0, 0, 50]),
     ],
 )
+@pytest.mark.usefixtures("internals")
 def test_an_autocallables_term_sheet(changes, worst, flows):
     terms = {"coupon": 0.05, "coupon_barrier": 0.8, "knock_in_barrier": 0.6, "initial_levels": [10, 50]}
     note = jaxis.Autocallable(maturity=3, n_steps=3, notional=100, **terms | changes)

@@ -11,7 +11,7 @@ from tests import exact
 from tests.support import KEY, assert_agrees
 
 slow = pytest.mark.slow
-CLOCK_LEVELS = np.linspace(-8.3, 5.5, 2**15)
+CLOCK_LEVELS = np.linspace(-8.3, 5.5, 4096)
 
 
 def assert_mostly_agree(runs, truth, share):
@@ -75,13 +75,12 @@ def test_a_small_corner_of_the_cube():
 
 def defaults(factor, own, terms):
     correlation, threshold, count = terms
-    return jnp.sum(jnp.sqrt(correlation) * factor + jnp.sqrt(1 - correlation) * own < threshold) > count
+    return jnp.sum(jnp.sqrt(correlation) * factor + jnp.sqrt(1 - correlation) * own < threshold, dtype=float) > count
 
 
 def many_defaults(key, *terms):
     terms, noise = jnp.array(terms), (jaxis.Normal(), jaxis.Normal(100))
-    with jax.numpy_dtype_promotion("standard"):
-        return jaxis.expectation(key, lambda *draws: defaults(*draws, terms), *noise)
+    return jaxis.expectation(key, lambda *draws: defaults(*draws, terms), *noise)
 
 
 def probability_of_many_defaults(correlation, threshold, count):

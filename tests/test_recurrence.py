@@ -19,6 +19,7 @@ def looped(inputs, count):
 
 
 @pytest.mark.parametrize("count", [0, 1, 15, 16, 17, 100])
+@pytest.mark.usefixtures("internals")
 def test_the_gradient_is_that_of_a_scan(count):
     def scanned(inputs):
         step = stepper(inputs[0])

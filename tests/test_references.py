@@ -66,7 +66,7 @@ def test_the_printed_table_5_when_a_sources_jumps_share_one_size():
     weights, drift = np.repeat([0.1, -0.1], 5), 0.05 - 0.02 - 2 * np.expm1(0.1 + 0.005)
 
     def payoff(normals, counts, uniforms):
-        jumps = counts * (0.1 + 0.1 * jax.scipy.special.ndtri(uniforms))
+        jumps = counts.astype(float) * (0.1 + 0.1 * jax.scipy.special.ndtri(uniforms))
         prices = 100 * jax.numpy.exp(drift + 0.2 * root @ normals + jumps[:10] + jumps[10])
         return np.exp(-0.05) * jax.nn.relu(prices @ weights + 10)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxis.core.checks import as_leaves
+from jaxis.core.tree import is_traced
 from jaxis.engine.gradient import WithSensitivities, sensitivities
 from jaxis.engine.job import Job
 from jaxis.engine.settings import prepare
@@ -27,7 +28,8 @@ _Result = TypeVar("_Result")
 
 @standard_promotion()
 def estimate(key: jax.Array, integrand: Integrand, settings: Mapping[str, object]) -> Estimate:
-    return _estimate(*prepare(key, integrand, settings))
+    integrand, job = prepare(key, integrand, settings)
+    return _estimate(integrand, job) if is_traced((integrand, job)) else _run(two_stages, integrand, job)
 
 
 @standard_promotion()

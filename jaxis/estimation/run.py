@@ -46,7 +46,7 @@ def average_paths(
 
     def add_batch(run: _Run) -> _Run:
         order = Order(
-            mixture, Span.of(run.start, run.stop, budget.n_slots, budget.width), coefficients, xp.asarray(True)
+            mixture, Span.of(run.start, run.stop, budget.n_slots, budget.width), coefficients, xp.asarray(False)
         )
         new, blocks_done = simulator.moments(order, seeds, run.blocks_done)
         run = run._replace(replicates=new.merged(run.replicates), blocks_done=blocks_done, is_finished=blocks_done == 0)

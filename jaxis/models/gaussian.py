@@ -11,7 +11,7 @@ from jaxis.core.checks import Number, check_type
 from jaxis.models.model import Model
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source
-from jaxis.numerics.linalg import diagonal, matmul, matvec, solve_transposed
+from jaxis.numerics.linalg import diagonal, matmul, matvec, running_total, solve_transposed
 
 
 class GaussianSteps(NamedTuple):
@@ -44,7 +44,7 @@ class GaussianSteps(NamedTuple):
 
     def _accumulate(self, moves: jax.Array) -> jax.Array:
         if self.decay is None:
-            return jnp.cumsum(moves, axis=0)
+            return running_total(moves)
         return lax.scan(lambda x, step: (step[0] * x + step[1],) * 2, jnp.zeros_like(moves[0]), (self.decay, moves))[1]
 
     def response(self, normals: jax.Array) -> jax.Array:

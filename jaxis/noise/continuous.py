@@ -140,9 +140,14 @@ class Normal(_Shiftable, kw_only=False):
         rows, count = self.cells[0], self._n_leading_rows
         normals = self._normals(stream, 0, count)
         components = None if self.times is None or rows == 1 else principal_components(self.times, count)
-        if drift is not None and normals[..., 0].size > 1:
+        shapes = None if drift is None else self._shapes(len(drift))
+        if components is not None and shapes is not None and self.cells[1] == 1:
+            # Every tilt of one Brownian motion lies along one direction, so one matrix does both rotations.
+            reflection = lead_with(matmul(components.T, shapes)[..., None], jnp.eye(count)[:, None], stream)
+            components = matmul(components, reflection[:, 0])
+        elif drift is not None and normals[..., 0].size > 1:
             matrices = [
-                m for m in (None if components is None else components.T, self._shapes(len(drift))) if m is not None
+                matrix for matrix in (None if components is None else components.T, shapes) if matrix is not None
             ]
             if matrices:
                 matrix = functools.reduce(matmul, matrices)
@@ -175,7 +180,10 @@ class Uniform(_Shiftable, kw_only=False):
             normals, statistics["uniform"] = self._shifted(normal_quantile(*levels), stream.per_path(tilt["uniform"]))
             uniforms = normal_tail(-normals)
         limits = jnp.finfo(uniforms.dtype)
-        return Draw(jnp.clip(uniforms, limits.tiny, 1 - limits.epsneg).reshape(*self.shape, -1), statistics)
+        uniforms = jnp.clip(uniforms, limits.tiny, 1 - limits.epsneg)
+        # Near 1 the floats are far apart for a function that reads `1 - u`, and the last stands for all beyond it.
+        rounding = total(jnp.square(limits.epsneg / (1 - uniforms)) / 4, (0, 1))
+        return Draw(uniforms.reshape(*self.shape, -1), statistics, rounding=rounding)
 
 
 class UntiltedUniform(Uniform, kw_only=False):

@@ -1,6 +1,7 @@
 """Poisson counts by inversion, for any mean, with no count cut off."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxis.numerics.special import horner
 _ABOVE, _BELOW = 22, 4  # counts tried in one pass; one pass serves any mean up to 3
 _STIRLING_SERIES = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _SERIES_FROM = 5
+_MANY_SOURCES = 4
 
 
 def _probability(count: jax.Array, mean: jax.Array) -> jax.Array:
@@ -34,7 +36,7 @@ def poisson_quantile(mean: jax.Array, levels: Levels, stream: Stream) -> jax.Arr
     Each tail is summed from its far end towards the mode and compared with the level that is exact
     there. The far ends lie beyond the smallest uniform.
     """
-    shape, mean = levels.below.shape, lax.stop_gradient(mean).ravel()
+    shape, n_tilts, mean = levels.below.shape, mean.shape[-1], lax.stop_gradient(mean).ravel()
     levels = Levels(*(level.reshape(len(mean), -1) for level in levels))
     # A bad mean is reported through the status. It must not keep the loops running.
     mean = jnp.where((mean > 0) & (mean <= 4 * MAX_INTENSITY), mean, 1e-20)
@@ -48,15 +50,29 @@ def poisson_quantile(mean: jax.Array, levels: Levels, stream: Stream) -> jax.Arr
     is_above = widths > 0
     is_farther = (np.tri(len(widths), dtype=bool) & (is_above == is_above.T)).astype(mean.dtype)
 
+    def tail_sums(tried: jax.Array, mean: jax.Array) -> jax.Array:
+        return jnp.matmul(is_farther, _probability(tried, mean), precision="highest")
+
     def close_in(index: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         counts, tails = state
         tried = mode + ((n_passes - index).astype(mean.dtype) * widths - places)
         beyond = jnp.where(is_above, tails[_ABOVE - 1], tails[-1])
-        tails = jnp.matmul(is_farther, _probability(tried, mean), precision="highest") + beyond
+        tails = _for_each_tilt(tail_sums, tried, mean, n_tilts) + beyond
         return counts + _passed(levels, tails[..., None]), tails
 
     start = jnp.broadcast_to(mode[:, None], levels.below.shape), jnp.zeros((len(widths), len(mean)))
     return lax.fori_loop(0, n_passes, close_in, start)[0].reshape(shape)
+
+
+def _for_each_tilt(fn: Callable[..., jax.Array], tried: jax.Array, mean: jax.Array, n_tilts: int) -> jax.Array:
+    """`fn(tried, mean)`. In most blocks all paths have one tilt, and with many sources it pays to notice that."""
+    if n_tilts == 1 or len(mean) < _MANY_SOURCES * n_tilts:
+        return fn(tried, mean)
+    first = mean[::n_tilts]
+    is_shared = jnp.all(mean.reshape(-1, n_tilts) == first[:, None])
+    return lax.cond(
+        is_shared, lambda: jnp.repeat(fn(tried[:, ::n_tilts], first), n_tilts, axis=1), lambda: fn(tried, mean)
+    )
 
 
 def _passed(levels: Levels, tails: jax.Array) -> jax.Array:

@@ -112,7 +112,7 @@ class JumpSequence(Jumping):
 
         start = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None] + jnp.zeros(stream.n_paths), (0.0, self.start))
         draw = sum_of_steps(one_pass, (stream.largest(count) + JUMPS_A_PASS - 1) // JUMPS_A_PASS, start)
-        return draw if scores_dates else draw._replace(log_weight=0.0)
+        return Draw(draw.value, draw.statistics, draw.log_weight if scores_dates else 0.0)
 
 
 def _with_ends(shares: jax.Array) -> tuple[jax.Array, jax.Array]:

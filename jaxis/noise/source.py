@@ -29,6 +29,7 @@ class Draw(NamedTuple):
     value: jax.Array
     statistics: Tilt
     log_weight: jax.Array | float = 0.0
+    rounding: jax.Array | float = 0.0  # the relative error that the draw's own rounding may leave in a payoff
 
 
 class Geometry(NamedTuple):

@@ -6,6 +6,7 @@ computes it, and a loop over jumps can ask for as many as it needs.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -61,7 +62,7 @@ class Stream:
     source: int = 0
     sampler: str = "random"
     dimensions: np.ndarray | None = None  # the Sobol dimension of each leading coordinate, or -1
-    uses_sobol: jax.Array | bool = True  # False for the pilot, which shares the estimate's program
+    uses_sobol: jax.Array | bool = True  # False for the paper's pilot, which shares the estimate's program
     on_cpu: bool = True
     is_grouped: bool = False  # whether several blocks run side by side, under `vmap`
 
@@ -85,19 +86,24 @@ class Stream:
 
     def words(self, index: np.ndarray | jax.Array) -> jax.Array:
         """32 random bits for each of these coordinates on each path."""
-        random = self._random_words(index, _HIGH_BITS)
+        random = functools.partial(self._random_words, index, _HIGH_BITS)
         if self.dimensions is None:
-            return random
+            return random()
         table = np.append(self.dimensions, -1)
         if isinstance(index, np.ndarray):
             dimensions = table[np.minimum(index, len(table) - 1)]
             if np.all(dimensions < 0):
-                return random
+                return random()
         else:
             dimensions = jnp.asarray(table)[jnp.minimum(index, len(table) - 1)]
         points = sobol.points(dimensions, self.first_path, self.n_paths)
         scrambled = sobol.scramble(points, *self._keys(index, _SCRAMBLING, segment=_WORD(0)))
-        return jnp.where((dimensions[..., None] >= 0) & self.uses_sobol, scrambled, random)
+        is_sobol = (dimensions[..., None] >= 0) & self.uses_sobol
+        return (
+            scrambled
+            if isinstance(is_sobol, np.ndarray) and is_sobol.all()
+            else jnp.where(is_sobol, scrambled, random())
+        )
 
     def _keys(self, index: np.ndarray | jax.Array, purpose: int, segment: jax.Array | _WORD) -> tuple[jax.Array, ...]:
         return _coordinate_keys(self.seed, _WORD(4 * self.source + purpose), segment, index)

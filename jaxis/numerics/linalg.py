@@ -8,11 +8,13 @@ import functools
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxis.runtime.fusion import stored
 
 _MOST_UNROLLED = 8
+_MOST_BY_PRODUCT, _HUGE = 32, 1e30
 _LEAST_PIVOT = 2  # in units of rounding; a smaller share of a variance is noise
 _MOST_GROWTH = 1.25  # of an entry over the largest pivot, which in exact arithmetic is at most 1
 
@@ -20,6 +22,13 @@ _MOST_GROWTH = 1.25  # of an entry over the largest pivot, which in exact arithm
 def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     """A product at full precision, which is not the default on GPU and TPU."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def running_total(rows: jax.Array) -> jax.Array:
+    """`cumsum` down a matrix. For one short column, a product is quicker than a loop, to compile and to run."""
+    if rows.shape[1] > 1 or not 1 < len(rows) <= _MOST_BY_PRODUCT:
+        return jnp.cumsum(rows, axis=0)
+    return matmul(np.tri(len(rows), dtype=rows.dtype), jnp.clip(rows, -_HUGE, _HUGE))  # 0 times infinity is NaN
 
 
 def _scaled_column(column: jax.Array, pivot: jax.Array, variance: jax.Array | float) -> jax.Array:

@@ -18,6 +18,18 @@ _DENOMINATOR = (1.00356597e-06, 0.000169429288, 0.00228165593, 0.0326681817, 0.0
 _TAIL_NUMERATOR = (0.00408555433, 0.0404414855, 0.18268916, 0.43759363, 0.5)
 _TAIL_DENOMINATOR = (0.0102408435, 0.10137835, 0.468022375, 1.2002928, 1.6730721, 1.0)
 _NO_TAIL = 20.0
+_ROOT_HALF_BITS = 0x3F3504F3
+# Chebyshev's interpolation of log(1 + x) / x, for 1 + x between the roots of 1/2 and of 2.
+_LOG_SERIES = (
+    -0.0989535074,
+    0.161262479,
+    -0.172782061,
+    0.199133479,
+    -0.24968907,
+    0.33334606,
+    -0.500003751,
+    0.999999968,
+)
 
 
 def horner(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
@@ -28,12 +40,24 @@ def horner(coefficients: tuple[float, ...], x: jax.Array) -> jax.Array:
     return total
 
 
+@jax.custom_jvp
+def _minus_log(x: jax.Array) -> jax.Array:
+    """Of a positive, normal float32. XLA's logarithm, which allows for any, takes a third of a normal's time."""
+    bits = lax.bitcast_convert_type(x, jnp.int32)
+    exponent = (bits - _ROOT_HALF_BITS) >> 23
+    excess = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
+    return -math.log(2) * exponent.astype(x.dtype) - excess * horner(_LOG_SERIES, excess)
+
+
+_minus_log.defjvps(lambda change, _, x: -change / x)
+
+
 @jax.jit
 def normal_quantile(below: jax.Array, above: jax.Array) -> jax.Array:
     """The standard normal that has probability `below` under it and `above` over it."""
     if below.dtype == jnp.float64:
         return jnp.sign(above - below) * jax.scipy.special.ndtri(jnp.minimum(below, above))
-    depth = -jnp.log(4 * below * above)
+    depth = _minus_log(4 * below * above)
     return (below - above) * horner(_NUMERATOR, depth) / horner(_DENOMINATOR, depth)
 
 

@@ -13,6 +13,7 @@ from jaxis.options.option import Option
 
 _LARGEST_RETURN = 20.0  # beyond it, a factor is taken out of the payoff
 _MOST_ROOT_STEPS = 40
+_ALL_BUT_SURE = 4.0  # standard deviations
 
 
 class Fan(NamedTuple):
@@ -112,11 +113,13 @@ class Terms(NamedTuple):
             target = jnp.clip(z + move, -far, far)
             is_inside = (low <= target) & (target <= high)
             moved = jnp.where(is_inside, target, (low + high) / 2)
+            # Far below 0, the positive part is nearly the whole sum, wherever exactly its root lies.
+            slack = 1.0 if is_precise else 1 + jnp.square(jnp.minimum(jnp.maximum(z, moved) + _ALL_BUT_SURE, 0.0)) * 10
             return (
                 moved,
                 low,
                 high,
-                jnp.where(is_inside, jnp.abs(moved - z), (high - low) / tolerance),
+                jnp.where(is_inside, jnp.abs(moved - z), (high - low) / tolerance) / slack,
                 count + 1,
             )
 

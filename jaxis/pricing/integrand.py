@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxis.core.checks import Number, check_type, show
 from jaxis.core.limits import MAX_INTENSITY, MAX_NUMBERS_A_PATH
@@ -103,23 +104,25 @@ class Valuation(Integrand):
     def model_draws(self, draws: tuple[Any, ...]) -> tuple[Any, ...]:
         return draws[:-1] if self.nudges_spot else draws
 
-    def evaluate(self, *draws: Any) -> Outcome:
-        outcome, score = self._outcome_and_score(draws)
+    def evaluate(self, *draws: Any, wants_unconditioned: ArrayLike = False) -> Outcome:
+        outcome, score = self._outcome_and_score(draws, wants_unconditioned)
         if score is None:
             return outcome
         # Any number common to all paths may be taken off what a score multiplies. The central path's cuts its noise.
-        central, _ = held_still(self)._outcome_and_score(jax.tree.map(jnp.zeros_like, draws))
+        central, _ = held_still(self)._outcome_and_score(jax.tree.map(jnp.zeros_like, draws), False)
         baseline = lax.stop_gradient(central.value * jnp.exp(central.log_scale - outcome.log_scale))
         outcome = _times(outcome, 1 + score)
         return outcome._replace(value=outcome.value - jnp.where(jnp.isfinite(baseline), baseline, 0.0) * score)
 
-    def _outcome_and_score(self, draws: tuple[Any, ...]) -> tuple[Outcome, jax.Array | None]:
+    def _outcome_and_score(
+        self, draws: tuple[Any, ...], wants_unconditioned: ArrayLike
+    ) -> tuple[Outcome, jax.Array | None]:
         if not isinstance(self.model, GaussianModel):
             return self._plain(self.prices(*draws)), None
         normals, *others = self.model_draws(draws)
         steps, score = self.model.checked_steps(self.contract.dates(), *others, scored=self.is_differentiated)
         if self.conditions:
-            return self._averaged(steps, normals), score
+            return self._averaged(steps, normals, wants_unconditioned), score
         if self.scored:
             return self._scored(steps, normals, coins=draws[-1]), score
         return self._plain(steps.prices(self.model.spot_vector, normals)), score
@@ -147,15 +150,22 @@ class Valuation(Integrand):
         excess, is_new = quotient(prices, forwards) - 1, step_lengths(dates)[:, None] > 0
         return jnp.stack([excess[-1].mean(), jnp.where(is_new, excess, 0.0).mean()])
 
-    def _averaged(self, steps: GaussianSteps, normals: jax.Array) -> Outcome:
+    def _averaged(self, steps: GaussianSteps, normals: jax.Array, wants_unconditioned: ArrayLike) -> Outcome:
         option, spot = cast(Conditional, self.contract), self.model.spot_vector
         fan, _, drawn = split(steps, spot, normals, option)
+
+        def unconditioned(still: Self, fan: tuple[jax.Array, ...], drawn: jax.Array) -> jax.Array:
+            spot, returns, loading = fan
+            return still._present_value(spot, spot * jnp.exp(returns + loading * drawn))
+
         average, discount = option.conditional_mean(fan), jnp.exp(-self.model.rate * option.payment_dates())
         return Outcome(
             value=discount * average.value,
             log_scale=average.log_scale,
             magnitude=discount * average.magnitude,
-            unconditioned=self._present_value(spot, spot * jnp.exp(fan.returns + fan.loading * drawn)),
+            unconditioned=lax.cond(
+                wants_unconditioned, unconditioned, lambda *_: jnp.zeros(()), *held_still((self, fan[:3], drawn))
+            ),
             is_differentiable=not self.relies_on_smoothing or jnp.any(fan.loading[-1] != 0) | self.is_certain(),
         )
 

@@ -4,8 +4,9 @@ A device takes *turns*, and in each it runs a group of blocks side by side: one 
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,68 +15,107 @@ from jax import lax
 
 from jaxis.runtime.host import xp
 from jaxis.runtime.machine import BLOCK_AXIS, Machine
+from jaxis.runtime.packing import Packed
 from jaxis.runtime.programs import FOR_MANY_PATHS, program
 
 _Shared = TypeVar("_Shared")
-Address = tuple[jax.Array, jax.Array]  # a block's seed, and the number of its first path
 Results = tuple[jax.Array, jax.Array | None]  # a block's sums, and its rows with a column for each path
+
+
+class Address(NamedTuple):
+    """Of a block, or of many along leading axes."""
+
+    seed: jax.Array
+    replicate: jax.Array
+    first_path: jax.Array
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
+    """The sizes that `run_blocks` is compiled for. A *step* draws the next `depth` blocks of every replicate."""
+
     machine: Machine
     n_paths: int  # in a block
     group: int
-    n_turns: int  # the most in one call
-    n_seeds: int  # the turns after which the seeds repeat
-    kept_turns: int  # the first turns, whose rows are kept
-    kept_paths: int  # of each such turn
+    n_replicates: int
+    n_steps: int  # the most in one call
+    kept_paths: int  # the first so many paths keep their rows
 
-    def blank_addresses(self, n_words: int) -> tuple[np.ndarray, np.ndarray]:
-        n_devices = self.machine.n_devices
-        seeds = np.zeros((n_devices, self.n_seeds, self.group, n_words), np.uint32)
-        return seeds, np.zeros((n_devices, self.n_turns, self.group), np.uint32)
+    @property
+    def side_by_side(self) -> int:
+        """Blocks, on all devices."""
+        return self.machine.n_devices * self.group
+
+    @property
+    def depth(self) -> int:
+        return math.ceil(self.side_by_side / self.n_replicates)
+
+    @property
+    def turns_a_step(self) -> int:
+        return math.ceil(self.n_replicates * self.depth / self.side_by_side)
+
+    @property
+    def kept_shape(self) -> tuple[int, int]:
+        """On each device: the turns whose rows are kept, and the paths of each."""
+        return self.turns_for(self.kept_paths), min(self.n_paths * self.group, self.kept_paths)
+
+    @property
+    def n_turns(self) -> int:
+        """The most in one call."""
+        return max(self.n_steps * self.turns_a_step, self.kept_shape[0])
+
+    def turns_for(self, n_paths: int) -> int:
+        """Of one replicate."""
+        return math.ceil(n_paths / (self.n_paths * self.side_by_side))
+
+    def filled(self, addresses: Address) -> Address:
+        """From tables that broadcast to (devices, some turns, group), those that `run_blocks` takes."""
+        shape = addresses.first_path.shape
+
+        def fill(table: jax.Array, rest: tuple[int, ...]) -> jax.Array:
+            blank = xp.zeros((shape[0], self.n_turns - shape[1], shape[2], *rest), np.uint32)
+            return xp.concatenate([xp.broadcast_to(table, (*shape, *rest)).astype(np.uint32), blank], axis=1)
+
+        return Address(*map(fill, addresses, (addresses.seed.shape[-1:], (), ())))
 
     def to_devices(self, table: jax.Array) -> jax.Array:
         """From (steps, blocks, ...) to (devices, turns, group, ...). Every step is shared out in the same way."""
         n_devices, (n_steps, n_blocks, *rest) = self.machine.n_devices, table.shape
-        spare = table[:, :1].repeat(n_devices * self.n_seeds * self.group - n_blocks, axis=1)
+        spare = table[:, :1].repeat(self.side_by_side * self.turns_a_step - n_blocks, axis=1)
         table = xp.concatenate([table, spare], axis=1).reshape(n_steps, n_devices, -1, *rest)
         return table.swapaxes(0, 1).reshape(n_devices, -1, self.group, *rest)
 
     def from_devices(self, results: jax.Array, n_steps: int, n_blocks: int) -> jax.Array:
         """The inverse of `to_devices`."""
-        results = results[:, : n_steps * self.n_seeds].reshape(len(results), n_steps, -1, results.shape[-1])
+        results = results[:, : n_steps * self.turns_a_step].reshape(len(results), n_steps, -1, results.shape[-1])
         return results.swapaxes(0, 1).reshape(n_steps, -1, results.shape[-1])[:, :n_blocks]
 
 
 @program(FOR_MANY_PATHS)
 def run_blocks(
-    layout: Layout,
-    block: Callable[[_Shared, Address], Results],
-    shared: _Shared,
-    addresses: Address,
-    n_turns: jax.Array,
+    layout: Layout, block: Callable[[_Shared, Address], Results], arguments: Packed[tuple[_Shared, Address, jax.Array]]
 ) -> Results:
     """The sums, of shape (devices, turns, group, sums), and the kept rows, of shape (devices, turns, rows, paths).
 
-    `block` must be a pytree. The count of turns is a number, so any count runs in one program.
+    `block` must be a pytree. The arguments are what all blocks share, their addresses, and the count of
+    turns. That is a number, so any count runs in one program.
     """
+    shared, addresses, n_turns = arguments.unpacked()
 
     def on_device(common: tuple[Callable[[_Shared, Address], Results], _Shared, jax.Array], own: Address) -> Results:
-        (block, shared, n_turns), (seeds, first_paths) = common, (own[0][0], own[1][0])
+        (block, shared, n_turns), (kept_turns, kept_paths) = common, layout.kept_shape
 
         @jax.jit  # traced once, for its shapes and for the loop
         def one_turn(turn: jax.Array) -> Results:
-            address = _entry(seeds, lax.rem(turn, np.int32(layout.n_seeds))), _entry(first_paths, turn)
+            address = jax.tree.map(lambda table: _entry(table[0], turn), own)
             if layout.group == 1:
-                sums, rows = block(shared, (address[0][0], address[1][0]))
-                return sums[None], rows[:, : layout.kept_paths] if layout.kept_turns and rows is not None else None
+                sums, rows = block(shared, jax.tree.map(lambda entries: entries[0], address))
+                return sums[None], rows[:, :kept_paths] if kept_turns and rows is not None else None
             sums, rows = jax.vmap(lambda address: block(shared, address), axis_name=BLOCK_AXIS)(address)
-            if rows is None or not layout.kept_turns:
+            if rows is None or not kept_turns:
                 return sums, None
-            return sums, rows.swapaxes(0, 1).reshape(rows.shape[1], -1)[:, : layout.kept_paths]
+            return sums, rows.swapaxes(0, 1).reshape(rows.shape[1], -1)[:, :kept_paths]
 
         def store(turn: jax.Array, stores: Results) -> Results:
             # An index past the end is clamped, so the estimate overwrites the last rows, which it never reads.
@@ -84,7 +124,7 @@ def run_blocks(
             )
 
         sums, rows = one_turn.eval_shape(n_turns)
-        blank_rows = None if rows is None else jnp.full((layout.kept_turns, *rows.shape), -jnp.inf, rows.dtype)
+        blank_rows = None if rows is None else jnp.full((kept_turns, *rows.shape), -jnp.inf, rows.dtype)
         blank = jnp.zeros((layout.n_turns, *sums.shape), sums.dtype), blank_rows
         return jax.tree.map(lambda x: x[None], lax.fori_loop(np.int32(0), n_turns, store, blank))
 

@@ -31,6 +31,15 @@ def stored(x: jax.Array) -> jax.Array:
     return x / jnp.where(x > 0, one, another)
 
 
+def stack_rows(rows: Sequence[jax.Array]) -> jax.Array:
+    """`jnp.stack` of a few vectors. A kernel that ends in a concatenation is not vectorised."""
+    numbers = lax.broadcasted_iota(jnp.int32, (len(rows), *rows[0].shape), 0)
+    stacked = lax.broadcast(rows[0], (len(rows),))
+    for number, row in enumerate(rows[1:], 1):
+        stacked = lax.select(lax.eq(numbers, number), lax.broadcast(row, (len(rows),)), stacked)
+    return stacked
+
+
 def total(x: jax.Array, axes: Sequence[int]) -> jax.Array:
     return unfused(lax.reduce_sum(unfused(x), tuple(axes)))
 

@@ -19,7 +19,7 @@ from jax import lax
 from jaxis.core.tree import is_traced
 
 _State = TypeVar("_State")
-_SMALL = 2**10  # numbers; a call moves so few faster than `jax.device_put` does
+_SMALL = 2**16  # numbers; a call moves so few faster than `jax.device_put` does
 _is_on_host = contextvars.ContextVar("is_on_host", default=False)
 is_on_host = _is_on_host.get
 
@@ -118,7 +118,10 @@ def length(count: jax.Array, most: int) -> int:
 
 def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     """At full precision, which is not the default on GPU and TPU."""
-    return left @ right if is_on_host() else jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    if not is_on_host():
+        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    # BLAS would leave its threads spinning on the cores that the next paths need.
+    return np.einsum("...k,kn->...n" if right.ndim == 2 else "...k,k->...", left, right)  # type: ignore[return-value]
 
 
 def call_back(fn: Callable[..., None], *values: jax.Array) -> None:

@@ -7,7 +7,6 @@ however little it does, so only a program that runs over many paths gets the bes
 import contextlib
 import functools
 import gc
-import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Generic, ParamSpec, TypeVar
@@ -59,7 +58,6 @@ class Program(Generic[_Arguments, _Result]):
 
         self._plain = jax.jit(body)
         self._for_cpu = functools.cache(lambda: jax.jit(body, compiler_options=dict(_accepted(options))))
-        self._compiling: weakref.WeakKeyDictionary[object, Future[None]] = weakref.WeakKeyDictionary()
 
     def _jitted(self) -> jax.stages.Wrapped:
         return self._for_cpu() if host.is_on_host() and default_platform() == "cpu" else self._plain
@@ -72,22 +70,21 @@ class Program(Generic[_Arguments, _Result]):
         """The result stays where it was computed."""
         return self._jitted()(*args, **kwargs)
 
-    def result_shapes(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        return self._jitted().trace(*args, **kwargs).out_info
+    def trace(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> jax.stages.Traced:
+        """JAX keeps its `jaxpr` for as long as it keeps the program."""
+        return self._jitted().trace(*args, **kwargs)
 
     def compile_ahead(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Future[None]:
         """Compile on another thread, while this one traces what else the call needs. Wait before calling it."""
-        trace = self._jitted().trace(*args, **kwargs)
-        if trace.jaxpr not in self._compiling:  # JAX keeps a trace for as long as it keeps its program
-            lowered = trace.lower()  # JAX's settings are per thread, so this stays on the caller's
+        lowered = self.trace(*args, **kwargs).lower()  # JAX's settings are per thread, so this stays on the caller's
 
-            def compile_into_cache() -> None:
-                lowered.compile()
+        def compile_into_cache() -> None:
+            lowered.compile()
 
-            pool = ThreadPoolExecutor(1)
-            self._compiling[trace.jaxpr] = pool.submit(compile_into_cache)
-            pool.shutdown(wait=False)
-        return self._compiling[trace.jaxpr]
+        pool = ThreadPoolExecutor(1)
+        future = pool.submit(compile_into_cache)
+        pool.shutdown(wait=False)
+        return future
 
 
 def program(options: Options) -> Callable[[Callable[_Arguments, _Result]], Program[_Arguments, _Result]]:

@@ -1,6 +1,8 @@
 """One block of paths: draw the noise under its tilts, evaluate the integrand, and weigh it."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,11 +18,14 @@ from jaxis.noise.source import Draw, Source
 from jaxis.noise.stream import PATHS_PER_TILT, Stream
 from jaxis.runtime import host, recurrence
 from jaxis.runtime.batching import vmap_last
+from jaxis.runtime.blocks import Address
 from jaxis.runtime.fusion import stored
 from jaxis.sampling.integrand import N_CONTROLS, Integrand, MovingLeaves, Outcome
 from jaxis.sampling.mixture import Loop, Mixture
 from jaxis.sampling.moments import Weighted, block_mean, block_sums
 from jaxis.sampling.span import Span
+
+_SURVEYED_EVERY = 8  # replicates; under conditioning, only these evaluate the plain integrand too, for diagnostics
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +36,7 @@ class BlockSettings:
     resolution: Resolution
     sampler: str
     uses_controls: bool
+    has_independent_pilot: bool  # which is pseudo-random under any sampler
     on_cpu: bool
     is_grouped: bool
 
@@ -41,7 +47,7 @@ class Order(NamedTuple):
     mixture: Mixture
     span: Span
     coefficients: jax.Array  # of the control variates
-    uses_sobol: jax.Array
+    is_pilot: jax.Array
 
 
 class Paths(NamedTuple):
@@ -100,21 +106,24 @@ def _evaluate(
     noise: Sequence[Source],
     family: JointFamily,
     order: Order,
-    address: tuple[jax.Array, jax.Array],
+    address: Address,
     loop: Loop,
 ) -> _Evaluated:
-    (seed, first_path), n_paths, mixture = address, settings.n_paths, order.mixture
+    (seed, replicate, first_path), n_paths, mixture = address, settings.n_paths, order.mixture
     slots = mixture.slots
     if len(slots) > 1:
         starts = first_path + np.arange(0, n_paths, PATHS_PER_TILT, dtype=np.uint32)
         slots = slots.at[order.span.slot_of(starts)].get(mode="clip")
     tilts = stored(mixture.tilts.at[slots].get(mode="clip").T)
+    uses_sobol = ~order.is_pilot if settings.has_independent_pilot else True
     stream = Stream(
-        seed, first_path, n_paths, 0, settings.sampler, None, order.uses_sobol, settings.on_cpu, settings.is_grouped
+        seed, first_path, n_paths, 0, settings.sampler, None, uses_sobol, settings.on_cpu, settings.is_grouped
     )
     draws = draw_noise(noise, family, tilts, stream)
 
-    outcome = vmap_last(integrand.evaluate, *(draw.value for draw in draws), n_paths=n_paths, on_cpu=settings.on_cpu)
+    is_surveyed = lax.rem(replicate, np.uint32(_SURVEYED_EVERY)) == 0
+    evaluate = functools.partial(integrand.evaluate, wants_unconditioned=is_surveyed)
+    outcome = vmap_last(evaluate, *(draw.value for draw in draws), n_paths=n_paths, on_cpu=settings.on_cpu)
     chex.assert_shape(outcome.value, (n_paths,))
     # A kernel that both computes an array and picks out its first entry, as the moments do, is not vectorised.
     value = stored(outcome.value)
@@ -131,8 +140,13 @@ def _evaluate(
         ):
             estimator = estimator - jnp.where(coefficient == 0, 0.0, coefficient * variate)
 
-    plain, log_scale = (value, outcome.log_scale) if outcome.unconditioned is None else (outcome.unconditioned, 0.0)
-    magnitude = jnp.maximum(outcome.magnitude * factor, jnp.abs(payoff) * (1 + jnp.abs(log_weight) / 2))
+    plain, log_scale = (
+        (value, outcome.log_scale)
+        if outcome.unconditioned is None
+        else (outcome.unconditioned, math.log(_SURVEYED_EVERY) / 2)
+    )
+    roundings = 1 + jnp.abs(log_weight) / 2 + sum(draw.rounding for draw in draws) / float(jnp.finfo(value.dtype).eps)
+    magnitude = jnp.maximum(outcome.magnitude * factor, jnp.abs(payoff) * roundings)
     crude = jnp.where(jnp.isfinite(plain), plain, 0.0) * jnp.exp(log_weight / 2 + log_scale)
     is_used = order.span.holds(first_path + lax.iota(np.uint32, n_paths))
     paths = Paths(value, jnp.asarray(outcome.log_scale), jnp.where(is_used, log_weight, -jnp.inf), controls, statistics)
@@ -143,9 +157,9 @@ def value_block(
     settings: BlockSettings,
     problem: tuple[Integrand, Sequence[Source], JointFamily],
     order: Order,
-    address: tuple[jax.Array, jax.Array],
+    address: Address,
 ) -> Block:
-    """`address` is the replicate's seed, and the number of the block's first path."""
+    """For the pilot and the estimate alike."""
     block = _evaluate(settings, *problem, order, address, host.repeat)
     return Block(block_sums(block.weighted, block.is_used), block.paths.packed())
 
@@ -155,7 +169,7 @@ def gradient_block(
     moving: MovingLeaves,
     integrand: Integrand,
     order: Order,
-    address: tuple[jax.Array, jax.Array],
+    address: Address,
 ) -> Block:
     """The sums, followed by the means of the extras and of the gradient.
 

@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
     log_scale: ArrayLike = 0.0
     magnitude: ArrayLike = 0.0  # of the terms that cancel in `value`; its rounding error is relative to this
     controls: jax.Array | None = None  # N_CONTROLS numbers whose mean is 0
-    unconditioned: jax.Array | None = None  # the plain integrand, if `value` has some noise integrated out
+    unconditioned: jax.Array | None = None  # if `value` has noise integrated out: the plain integrand if wanted, or 0
     extras: jax.Array | None = None  # a vector of further quantities to average, on the scale of `value`
     is_differentiable: ArrayLike = True
 
@@ -48,7 +48,7 @@ class Integrand(Tree, abc.ABC):
     def noise(self) -> tuple[Source, ...]: ...
 
     @abc.abstractmethod
-    def evaluate(self, *draws: jax.Array) -> Outcome:
+    def evaluate(self, *draws: jax.Array, wants_unconditioned: ArrayLike = False) -> Outcome:
         """On one path, given one draw of each source."""
 
     @abc.abstractmethod

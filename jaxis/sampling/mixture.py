@@ -62,7 +62,9 @@ class Mixture(NamedTuple):
             return _row(self.offsets, index) + _weighted_sum(_row(self.slopes, index), statistics)
 
         def add_density(index: jax.Array, log_density: jax.Array) -> jax.Array:
-            return xp.logaddexp(log_density, _row(self.log_shares, index) - under_tilt(index))
+            own = _row(self.log_shares, index) - under_tilt(index)
+            higher, lower = xp.maximum(log_density, own), xp.minimum(log_density, own)
+            return higher + xp.log(1 + xp.exp(lower - higher))  # `logaddexp` takes twice as long
 
         if len(self.slots) == 1:
             return under_tilt(self.slots[0])
@@ -72,7 +74,7 @@ class Mixture(NamedTuple):
 
 def slot_shares(slots: jax.Array, n_tilts: int) -> jax.Array:
     """The share of the slots that each tilt has."""
-    return xp.mean(slots[:, None] == np.arange(n_tilts), axis=0, dtype=jnp.result_type(float))
+    return xp.sum(slots == np.arange(n_tilts)[:, None], axis=1) / len(slots)
 
 
 def _row(table: jax.Array, index: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxis.numerics.special import ratio
-from jaxis.runtime.fusion import total, unfused
+from jaxis.runtime.fusion import stack_rows, stored, total, unfused
 from jaxis.runtime.host import xp
 
 N_PEAKS = 8
@@ -28,13 +28,14 @@ class Weighted(NamedTuple):
 def block_sums(paths: Weighted, is_used: jax.Array) -> jax.Array:
     """One flat vector, made by few kernels, which `Moments.of` reads. The means of any extras are appended to it."""
     first = paths.estimator[:1]  # sums are taken about it, so that a constant comes out exact
-    rows = jnp.stack([paths.estimator - first, paths.payoff, paths.crude, paths.unweighted - paths.unweighted[:1]])
-    rows = jnp.where(is_used, rows, 0.0)
-    peaks = unfused(jnp.abs(rows)).reshape(_N_PEAKED, -1, N_PEAKS).max(axis=1)
-    squares = jnp.square(ratio(rows[:3], peaks[:3].max(axis=1, keepdims=True)))
-    size, used = jnp.abs(rows[1]), is_used.astype(float)
-    plain = jnp.stack([used, rows[0], size, lax.sign(size), jnp.where(is_used, paths.magnitude, 0.0)])
-    return jnp.concatenate([peaks.ravel(), total(jnp.concatenate([plain, squares]), (1,)), first])
+    rows = paths.estimator - first, paths.payoff, paths.crude, paths.unweighted - paths.unweighted[:1], paths.magnitude
+    # Each row of a stack would otherwise compute all of these.
+    deviation, payoff, crude, change, magnitude = (stored(jnp.where(is_used, row, 0.0)) for row in rows)
+    peaks = unfused(jnp.abs(stack_rows([deviation, payoff, crude, change]))).reshape(_N_PEAKED, -1, N_PEAKS).max(axis=1)
+    inverses = jnp.unstack(1 / jnp.maximum(peaks[:3].max(axis=1), jnp.finfo(peaks.dtype).tiny))
+    squares = [jnp.square(row * inverse) for row, inverse in zip((deviation, payoff, crude), inverses, strict=True)]
+    plain = is_used.astype(float), deviation, jnp.abs(payoff), (payoff != 0).astype(float), magnitude
+    return jnp.concatenate([peaks.ravel(), total(stack_rows([*plain, *squares]), (1,)), first])
 
 
 def block_mean(values: jax.Array, is_used: jax.Array) -> jax.Array:

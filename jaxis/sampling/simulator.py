@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future
 
 import chex
 import jax
@@ -12,13 +14,14 @@ import numpy as np
 
 from jaxis.core.tree import Tree, static
 from jaxis.noise.joint import JointFamily, Resolution
-from jaxis.noise.source import Geometry, Source
+from jaxis.noise.source import Geometry
 from jaxis.noise.stream import N_SEED_WORDS, PATHS_PER_TILT
 from jaxis.runtime import host
-from jaxis.runtime.blocks import Layout, run_blocks
+from jaxis.runtime.blocks import Address, Layout, run_blocks
 from jaxis.runtime.hoisting import hoist
 from jaxis.runtime.host import xp
 from jaxis.runtime.machine import BLOCK_AXIS, SHORTEST_BLOCK, Machine, ceil_power_of_two
+from jaxis.runtime.packing import Packed
 from jaxis.runtime.programs import FOR_NO_PATHS, program
 from jaxis.sampling.block import Block, BlockSettings, Order, Paths, gradient_block, value_block
 from jaxis.sampling.integrand import N_CONTROLS, Facts, Integrand, MovingLeaves
@@ -58,8 +61,6 @@ class _Prepared(Tree):
     facts: Facts
     undefined: jax.Array | None  # for each entry of the gradient, whether it cannot be estimated
     layout: Layout = static()
-    n_steps: int = static()  # that one call can take; a step draws `depth` blocks of each replicate
-    depth: int = static()
     n_means: int = static()
     pilot_rows: int = static()
 
@@ -70,69 +71,73 @@ def _blank_order(family: JointFamily, request: Request) -> Order:
     return Order(Mixture.shapes(family, request.mixture_size), span, coefficients, np.zeros((), bool))  # type: ignore[arg-type]
 
 
-def _block_shape(integrand: Integrand, noise: Sequence[Source], request: Request) -> tuple[int, int, int]:
-    """The paths in a block, the blocks side by side, and the numbers that a path needs."""
-    numbers = sum(source.numbers_per_path for source in noise) + integrand.numbers_in_user_code // _SHARE_ALIVE
-    n_paths, group = request.machine.blocks(numbers)
-    if request.longest_span is not None:
-        n_paths = min(n_paths, max(ceil_power_of_two(request.longest_span), SHORTEST_BLOCK))
-    return n_paths, group, numbers
+def _blank_addresses(shape: tuple[int, ...]) -> Address:
+    return Address(*(np.zeros((*shape, *rest), np.uint32) for rest in ((N_SEED_WORDS,), (), ())))  # type: ignore[arg-type]
 
 
 @program(FOR_NO_PATHS)
-def _prepare(integrand: Integrand, request: Request) -> _Prepared:
-    machine, moving = request.machine, request.moving
+def _prepare(packed: Packed[Integrand], request: Request) -> _Prepared:
+    integrand, machine, moving, pilot = packed.unpacked(), request.machine, request.moving, request.pilot
     noise = tuple(source if moving is None else source.for_derivatives() for source in integrand.noise())
     family = JointFamily.of(noise, request.resolution)
-    n_paths, group, numbers = _block_shape(integrand, noise, request)
+    kept_paths = math.ceil(pilot.size(family.size).stop / PATHS_PER_TILT) * PATHS_PER_TILT if pilot else 0
+    numbers = sum(source.numbers_per_path for source in noise) + integrand.numbers_in_user_code // _SHARE_ALIVE
+    n_paths, group = machine.blocks(numbers)
+    if request.longest_span is not None:
+        n_paths = min(n_paths, max(ceil_power_of_two(request.longest_span), SHORTEST_BLOCK))
+
     settings = BlockSettings(
-        n_paths, request.resolution, request.sampler, request.uses_controls, machine.on_cpu, group > 1
+        n_paths=n_paths,
+        resolution=request.resolution,
+        sampler=request.sampler,
+        uses_controls=request.uses_controls,
+        has_independent_pilot=pilot is not None and not pilot.has_rounds,
+        on_cpu=machine.on_cpu,
+        is_grouped=group > 1,
     )
     fn = (
         functools.partial(value_block, settings)
         if moving is None
         else functools.partial(gradient_block, settings, moving)
     )
-    examples = _blank_order(family, request), (np.zeros(N_SEED_WORDS, np.uint32), np.zeros((), np.uint32))  # type: ignore[arg-type]
-    pilot_length = request.pilot.size(family.size).stop if request.pilot else 0
-    results: list[Block] = []
+    examples, shapes = (_blank_order(family, request), _blank_addresses(())), []
 
     def hoisted(shared: object) -> jax.tree_util.Partial:
-        block, shapes = hoist(fn, shared, examples, n_paths, [(BLOCK_AXIS, group)])
-        results.append(shapes)
+        block, result = hoist(fn, shared, examples, n_paths, [(BLOCK_AXIS, group)])
+        shapes.append(result)
         return block
 
     block = machine.repeat(hoisted, (integrand, noise, family) if moving is None else integrand)
-    (sums, paths), side_by_side = results[0], machine.n_devices * group
-    depth = math.ceil(side_by_side / N_REPLICATES)
-    n_steps = min(_MOST_STEPS, _MOST_SUMS // (N_REPLICATES * depth * sums.size))
-    if machine.on_cpu:
-        n_steps = min(n_steps, _MOST_NUMBERS_A_CALL // (N_REPLICATES * n_paths * numbers))
-    if request.longest_span is not None:
-        n_steps = min(n_steps, math.ceil(request.longest_span / (n_paths * depth)))
-    n_steps, pilot_turns = max(n_steps, 1), math.ceil(pilot_length / (n_paths * side_by_side))
-    turns_a_step = math.ceil(N_REPLICATES * depth / side_by_side)
-    kept = min(n_paths * group, math.ceil(pilot_length / PATHS_PER_TILT) * PATHS_PER_TILT)
+    sums, paths = shapes[0]
+    layout = Layout(machine, n_paths, group, N_REPLICATES, _MOST_STEPS, kept_paths)
     prepared = _Prepared(
         block=block,
         family=family,
         cells=Cells.of(noise, family),
         facts=jax.tree.map(jnp.asarray, integrand.facts(noise)),
         undefined=None if moving is None else _undefined(integrand, moving),
-        layout=Layout(
-            machine, n_paths, group, max(n_steps * turns_a_step, pilot_turns), turns_a_step, pilot_turns, kept
-        ),
-        n_steps=n_steps,
-        depth=depth,
+        layout=dataclasses.replace(layout, n_steps=_steps_a_call(layout, numbers, sums.size, request.longest_span)),
         n_means=Moments.n_means(sums.size),
         pilot_rows=0 if paths is None else paths.shape[0],
     )
     return machine.replicate(prepared)
 
 
+def _steps_a_call(layout: Layout, numbers_per_path: int, n_sums: int, longest_span: int | None) -> int:
+    limits = [_MOST_STEPS, _MOST_SUMS // (N_REPLICATES * layout.depth * n_sums)]
+    if layout.machine.on_cpu:
+        limits.append(_MOST_NUMBERS_A_CALL // (N_REPLICATES * layout.n_paths * numbers_per_path))
+    if longest_span is not None:
+        limits.append(math.ceil(longest_span / (layout.n_paths * layout.depth)))
+    return max(min(limits), 1)
+
+
 def _undefined(integrand: Integrand, moving: MovingLeaves) -> jax.Array:
     pairs = zip(moving.take(integrand.undefined_leaves()), moving.take(integrand), strict=True)
     return jnp.concatenate([jnp.broadcast_to(flag, leaf.shape).ravel() for flag, leaf in pairs])
+
+
+_compilations: weakref.WeakKeyDictionary[object, Future[None]] = weakref.WeakKeyDictionary()
 
 
 class Simulator:
@@ -141,17 +146,28 @@ class Simulator:
     def __init__(self, integrand: Integrand, request: Request, check: Callable[[JointFamily, Cells], None]) -> None:
         """`check` sees shapes alone, and may refuse them before anything is compiled."""
         self.request, self.is_conditioned, self._compiling = request, integrand.is_conditioned, None
-        shapes = _prepare.result_shapes(integrand, request)
+        self._packs = host.is_on_host() and request.machine.mesh is not None
+        packed = Packed.of(integrand, self._packs)
+        trace = _prepare.trace(packed, request)
+        shapes = trace.out_info
         check(shapes.family, shapes.cells)
         if host.is_on_host():
-            block = jax.tree.map(request.machine.replicated_type, shapes.block)
-            blank = _blank_order(shapes.family, request), shapes.layout.blank_addresses(N_SEED_WORDS)
-            self._compiling = run_blocks.compile_ahead(shapes.layout, block, *blank, np.zeros((), np.int32))
-        self._prepared = prepared = _prepare.on_device(integrand, request)
+            if trace.jaxpr not in _compilations:
+                _compilations[trace.jaxpr] = self._compile_ahead(shapes)
+            self._compiling = _compilations[trace.jaxpr]
+        self._prepared = prepared = _prepare.on_device(packed, request)
         self.family, self.cells, self.facts, self.undefined = host.fetch(
             (prepared.family, prepared.cells, prepared.facts, prepared.undefined)
         )
         self.n_means = prepared.n_means
+
+    def _compile_ahead(self, shapes: _Prepared) -> Future[None]:
+        machine, layout = self.request.machine, shapes.layout
+        addresses = _blank_addresses((machine.n_devices, layout.n_turns, layout.group))
+        arguments = Packed.of(
+            (_blank_order(shapes.family, self.request), addresses, np.zeros((), np.int32)), self._packs
+        )
+        return run_blocks.compile_ahead(layout, jax.tree.map(machine.replicated_type, shapes.block), arguments)
 
     @functools.cached_property
     def geometry(self) -> Geometry:
@@ -164,33 +180,31 @@ class Simulator:
     def mixture(self, tilts: jax.Array, slots: jax.Array) -> Mixture:
         return Mixture.of(self.family, tilts, slots, self.request.mixture_size)
 
-    def _run(self, layout: Layout, order: Order, seeds: jax.Array, first_paths: jax.Array, turns: jax.Array) -> Block:
+    def _run(self, layout: Layout, order: Order, addresses: Address, turns: jax.Array | int) -> Block:
         if self._compiling is not None:
             self._compiling.result()
         order = jax.tree.map(lambda x, like: xp.asarray(x, like.dtype), order, _blank_order(self.family, self.request))
-        first_paths = xp.pad(first_paths, ((0, 0), (0, layout.n_turns - first_paths.shape[1]), (0, 0)))
-        addresses = seeds, first_paths.astype(np.uint32)
-        return Block(*run_blocks.on_device(layout, self._prepared.block, order, addresses, xp.asarray(turns, np.int32)))
+        arguments = Packed.of((order, layout.filled(addresses), xp.asarray(turns, np.int32)), self._packs)
+        return Block(*run_blocks.on_device(layout, self._prepared.block, arguments))
 
     def blank_paths(self) -> Paths:
         """A pilot in which no path counts."""
-        layout = self._prepared.layout
-        length = layout.machine.n_devices * layout.kept_turns * layout.kept_paths
-        rows = xp.full((self._prepared.pilot_rows, length), -np.inf, jnp.result_type(float))
-        return Paths.unpacked(rows, self.family.size)
+        length = self.request.machine.n_devices * math.prod(self._prepared.layout.kept_shape)
+        return Paths.unpacked(
+            xp.full((self._prepared.pilot_rows, length), -np.inf, jnp.result_type(float)), self.family.size
+        )
 
     def paths(self, mixture: Mixture, seed: jax.Array, size: PilotSize) -> Paths:
-        """For the pilot: pseudo-random paths of one replicate, each of which is kept."""
+        """For the pilot: paths on one seed, each of which is kept."""
         chex.assert_shape(seed, (N_SEED_WORDS,))
         layout = self._prepared.layout
-        n_devices, group = layout.machine.n_devices, layout.group
-        turns = math.ceil(size.stop / (layout.n_paths * group * n_devices))
-        first_paths = layout.n_paths * np.arange(n_devices * turns * group).reshape(n_devices, turns, group)
-        seeds = xp.broadcast_to(seed, (n_devices, layout.n_seeds, group, N_SEED_WORDS))
+        turns = layout.turns_for(size.stop)
+        first_paths = layout.n_paths * xp.arange(layout.side_by_side * turns).reshape(-1, turns, layout.group)
         order = Order(
-            mixture, Span.of(0, size.stop, size.n_slots, size.width), xp.zeros(1 + N_CONTROLS), xp.asarray(False)
+            mixture, Span.of(0, size.stop, size.n_slots, size.width), xp.zeros(1 + N_CONTROLS), xp.asarray(True)
         )
-        rows = host.fetch(self._run(layout, order, seeds, first_paths, turns).paths)  # type: ignore[arg-type]
+        rows = host.fetch(self._run(layout, order, Address(seed, xp.ones(()), first_paths), turns).paths)
+        assert rows is not None
         return Paths.unpacked(xp.moveaxis(rows, 2, 0).reshape(rows.shape[2], -1), self.family.size)
 
     def moments(self, order: Order, seeds: jax.Array, done: jax.Array) -> tuple[Moments, jax.Array]:
@@ -199,19 +213,20 @@ class Simulator:
         With them comes the count of blocks that are then done, or 0 if those are all.
         """
         chex.assert_shape(seeds, (N_REPLICATES, N_SEED_WORDS))
-        layout, depth, span = self._prepared.layout, self._prepared.depth, order.span
-        if not host.is_on_host():
-            layout = dataclasses.replace(layout, kept_turns=0)
+        layout, span = self._prepared.layout, order.span
+        if not host.is_on_host():  # a trace holds this loop apart from the pilot's anyway
+            layout = dataclasses.replace(layout, kept_paths=0)
         first, end = span.start // layout.n_paths, (span.stop + (layout.n_paths - 1)) // layout.n_paths
-        n_blocks = end - first
-        steps = xp.minimum((n_blocks - done + (depth - 1)) // depth, self._prepared.n_steps)
-        turn = done + np.arange(host.length(steps, self._prepared.n_steps) * depth, dtype=np.uint32)
+        n_blocks, depth = end - first, layout.depth
+        steps = xp.minimum((n_blocks - done + (depth - 1)) // depth, layout.n_steps)
+        turn = done + np.arange(host.length(steps, layout.n_steps) * depth, dtype=np.uint32)
         # The slots take turns, so that a progress bar's running estimate is a fair one.
         place = xp.where(n_blocks % N_SLOTS == 0, turn % N_SLOTS * (n_blocks // N_SLOTS) + turn // N_SLOTS, turn)
         starts = xp.where(turn < n_blocks, first + place, end) * layout.n_paths
-        starts = xp.repeat(starts.reshape(-1, depth), N_REPLICATES, axis=1)
-        addresses = layout.to_devices(xp.tile(seeds, (depth, 1))[None]), layout.to_devices(starts)
-        sums = host.fetch(self._run(layout, order, *addresses, steps * layout.n_seeds).sums)
+        starts = xp.repeat(starts.reshape(-1, depth), N_REPLICATES, axis=1)  # a row a step
+        replicates = layout.to_devices(xp.broadcast_to(np.arange(starts.shape[1]) % N_REPLICATES, starts.shape))
+        addresses = Address(seeds[replicates], replicates, layout.to_devices(starts))
+        sums = host.fetch(self._run(layout, order, addresses, steps * layout.turns_a_step).sums)
         sums = layout.from_devices(sums, *starts.shape).reshape(-1, N_REPLICATES, sums.shape[-1])
         done = done + steps * depth
         return Moments.of(sums).pooled(), xp.where(done < n_blocks, done, 0).astype(np.uint32)

@@ -20,6 +20,7 @@ from jaxis.tuning.shrinkage import denoised, towards_no_tilt
 _POOR_FIT = 5.0  # second moment over squared mean, above which one tilt may be straddling regions
 _RARE = 1e3  # the same ratio, untilted
 _WORTH_A_MIXTURE = 2.0  # the fall in second moment that repays splitting the Sobol points
+_ROUGH = 1e-5  # a Newton decrement far below the noise of a small round
 _SMALLEST_SHARE = 1e-4
 _SPARE = 2  # components that repeat a region even when others have none
 
@@ -107,7 +108,9 @@ def fit(sample: Sample, previous: Fit, slope: jax.Array | None, method: Method, 
     is_full = previous.is_full
     if method.components > 1:
         best, is_full = host.when(clusters.count > 0, consider_a_mixture, (best, is_full))
-    gain = tried(*previous.best[:2]).log_moment - best.log_moment if method.rounds > 1 else xp.zeros(())
+    gain = xp.asarray(np.inf, best.log_moment.dtype)
+    if method.rounds > 1:
+        gain = host.when(previous.best.size > 0, lambda _: tried(*previous.best[:2]).log_moment - best.log_moment, gain)
     is_free = (bounds[0] < optimum.parameters) & (optimum.parameters < bounds[1])
     new = Fit(best, optimum, is_free, gain, previous.is_rare | is_rare, is_full)
     return host.choose(
@@ -120,16 +123,19 @@ def _optima(
 ) -> tuple[NewtonResult, Clusters]:
     """The minimiser over all paths and then, if that fits poorly, over each cluster. They are stacked."""
     n_clusters = method.components if method.components > 1 else 0
-    clusters = Clusters.none(sample, n_clusters)
+    clusters, tolerance = Clusters.none(sample, n_clusters), _ROUGH if method.rounds > 1 else None
     if not n_clusters:
-        return jax.tree.map(lambda row: row[None], minimise(pilot, start, bounds)), clusters
+        return jax.tree.map(lambda row: row[None], minimise(pilot, start, bounds, tolerance)), clusters
 
     # One loop serves them all, so that a trace holds Newton once.
     def fit_next(state: tuple[jax.Array, NewtonResult, Clusters]) -> tuple[jax.Array, NewtonResult, Clusters]:
         index, optima, clusters = state
         members = xp.where((index == 0) | (clusters.nearest == index - 1), pilot.log_terms, -np.inf)
         optimum = minimise(
-            pilot._replace(log_terms=members), xp.where(index == 0, start, clusters.centres[index - 1]), bounds
+            pilot._replace(log_terms=members),
+            xp.where(index == 0, start, clusters.centres[index - 1]),
+            bounds,
+            tolerance,
         )
         is_poor = (index == 0) & (optimum.value > math.log(_POOR_FIT))
         clusters = host.when(is_poor, lambda none: find_clusters(sample, none, bounds), clusters)

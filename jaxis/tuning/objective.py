@@ -74,12 +74,14 @@ def _expand_u_n(pilot: Pilot, parameters: jax.Array) -> Expansion:
 _hastily, _with_care = Program(_expand_u_n, FOR_FEW_PATHS), Program(_expand_u_n, FOR_MANY_PATHS)
 
 
-def minimise(pilot: Pilot, start: jax.Array, bounds: tuple[jax.Array, jax.Array]) -> NewtonResult:
+def minimise(
+    pilot: Pilot, start: jax.Array, bounds: tuple[jax.Array, jax.Array], tolerance: float | None = None
+) -> NewtonResult:
     """Newton's method on `u_n`. It knows nothing of the payoff, so one program serves every option on a model."""
     # The count of paths only shifts `u_n`, and must not compile anew.
     pilot = pilot._replace(log_terms=pilot.log_terms - math.log(pilot.n_paths), n_paths=1)
     expansion = _hastily if pilot.statistics.size <= _FEW_NUMBERS else _with_care
-    return descend(functools.partial(expansion, host.upload(pilot)), start, bounds)
+    return descend(functools.partial(expansion, host.upload(pilot)), start, bounds, tolerance)
 
 
 @program(FOR_FEW_PATHS)

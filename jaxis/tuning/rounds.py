@@ -20,6 +20,7 @@ from jaxis.tuning.pilot import Sample, column_of_largest, with_row
 _EXPLORERS = TILTS_A_ROUND // 4
 _SETTLED_GAIN = 0.25  # in u_n, from one round to the next
 _SETTLED_SIZE = 50.0
+_AMPLE_SIZE = 200.0  # effective paths for each parameter, with which one round is enough for a common event
 _ROUNDS_IF_RARE = 6  # other regions of a rare event are met only by the paths that explore
 _MANY_SHIFTS = 8  # from here on, chance alone seldom finds the way to a rare event
 
@@ -77,7 +78,9 @@ def run_rounds(simulator: Simulator, seeds: jax.Array, method: Method, plan: Pil
         return start._replace(sample=sample, fit=only, n_rounds=start.n_rounds + 1)
 
     def goes_on(state: Rounds) -> jax.Array:
-        is_settled = (state.n_rounds >= xp.where(state.fit.is_rare, _ROUNDS_IF_RARE, 2)) & (
+        best, is_rare = state.fit.best, state.fit.is_rare
+        is_ample = (best.size > _AMPLE_SIZE * space.size) & (best.slots.max() <= 1) & ~is_rare
+        is_settled = is_ample | (state.n_rounds >= xp.where(is_rare, _ROUNDS_IF_RARE, 2)) & (
             state.evidence > _SETTLED_SIZE
         )
         return facts.is_valid & ~xp.asarray(facts.is_certain) & (state.n_rounds < method.rounds) & ~is_settled
@@ -94,12 +97,12 @@ def run_rounds(simulator: Simulator, seeds: jax.Array, method: Method, plan: Pil
 
 
 def _next_tilts(state: Rounds, seed: jax.Array, sampler: str) -> tuple[jax.Array, jax.Array]:
-    """The parameters and slots of the next round. A quarter explores, or all of it until something has paid."""
+    """The next round's parameters and slots. Half of the first explores, a quarter later, and all while none pays."""
     pilot, best, slots = state.sample.pilot, state.fit.best, np.arange(TILTS_A_ROUND)
     space, known = pilot.space, best.parameters[0]
     far = explore(seed, sampler, space, state.n_rounds, state.n_dry, known)
     is_dry = (state.n_dry == state.n_rounds) & (state.n_rounds > 0)
-    is_far = is_dry | (slots < _EXPLORERS)
+    is_far = is_dry | (slots < xp.where(state.n_rounds == 0, 2 * _EXPLORERS, _EXPLORERS))
     if state.slope is not None:
         is_climbing = state.fit.is_rare & (best.size < _SETTLED_SIZE) & (slots >= 2 * _EXPLORERS)
         far = xp.where(is_climbing[:, None], xp.tile(uphill(space, state.slope, known, 2 * _EXPLORERS), (2, 1)), far)
@@ -112,7 +115,7 @@ def _next_tilts(state: Rounds, seed: jax.Array, sampler: str) -> tuple[jax.Array
 def _averaged(new: Fit, state: Rounds) -> tuple[Fit, jax.Array]:
     """Fits that differ by noise alone are averaged, but not mixtures, whose components may have changed places."""
     old, best = state.fit.best, new.best
-    is_noise = (state.n_rounds > 0) & (new.gain < _SETTLED_GAIN + state.sample.pilot.space.size / (2 * best.size))
+    is_noise = new.gain < _SETTLED_GAIN + state.sample.pilot.space.size / (2 * best.size)
     evidence = xp.where(is_noise, state.evidence + best.size, 0.0)
     is_single = xp.maximum(old.slots.max(), best.slots.max()) <= 1
     share = xp.where(is_single & (evidence > 0), best.size / evidence, 1.0)
