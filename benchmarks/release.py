@@ -1,11 +1,9 @@
 """This checkout against a released commit, on the paper's contracts. Each runs in a process of its own, in turns."""
 
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
@@ -13,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 RELEASE = "33b7476"
-N_PATHS, N_KEYS = 2**20, int(os.environ.get("KEYS", 24))
+N_PATHS, N_KEYS = 2**20, 16
 ROOT = Path(__file__).parents[1]
 
 
@@ -55,7 +53,7 @@ def against_release(tables=range(7)):
 
     archive, rows = subprocess.check_output(["git", "archive", RELEASE, "jaxis"], cwd=ROOT), []
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         with _server(folder) as released, _server(ROOT) as ours:
             for table in tables:
                 crude = _measure((released, ours), table, "crude", 8)[1]

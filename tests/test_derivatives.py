@@ -46,7 +46,7 @@ def assert_greeks(result, truths, share):
             (MERTON, BARRIER, False),
             (KOU, CALL, False),
             (KOU, DIGITAL, False),
-            (KOU, BARRIER, True),
+            (KOU, BARRIER, False),
             (BNS, CALL, False),
             (BNS, DIGITAL, False),
         ]

@@ -48,7 +48,7 @@ def test_gamma_matches_the_scatter_over_keys():
 
     parameters, covariances = jax.jit(lambda keys: jax.lax.map(tuned, keys))(jax.random.split(KEY, 400))
     predicted = np.mean(covariances, axis=0)
-    whitened = np.linalg.solve(np.linalg.cholesky(predicted), (parameters - OPTIMUM).T)
+    whitened = np.linalg.solve(np.linalg.cholesky(predicted), (np.asarray(parameters) - OPTIMUM).T)
     # An entry of a sample covariance of 400 has a standard error of at most sqrt(2 / 400).
     np.testing.assert_allclose(np.cov(whitened), np.eye(4), atol=4 * (2 / 400) ** 0.5)
 

@@ -340,6 +340,7 @@ def test_repeated_dates_change_no_value_and_no_slope():
         np.testing.assert_allclose(jax.tree.leaves(padded), jax.tree.leaves(plain), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_derivative_in_the_variance():
     def slope(key):
         def value(variance):

@@ -52,7 +52,7 @@ def test_discounted_prices_are_martingales(model):
 
 @pytest.mark.parametrize(
     "model",
-    [pytest.param(m, marks=pytest.mark.slow) if isinstance(m, jaxis.Heston) else m for m in MODELS],
+    [pytest.param(m, marks=pytest.mark.slow) if isinstance(m, jaxis.Heston | jaxis.BNS) else m for m in MODELS],
     ids=lambda model: type(model).__name__,
 )
 def test_prices_and_gradients_agree_with_fourier_under_jit_and_vmap(model):

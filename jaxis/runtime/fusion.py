@@ -36,7 +36,7 @@ def stack_rows(rows: Sequence[jax.Array]) -> jax.Array:
     numbers = lax.broadcasted_iota(jnp.int32, (len(rows), *rows[0].shape), 0)
     stacked = lax.broadcast(rows[0], (len(rows),))
     for number, row in enumerate(rows[1:], 1):
-        stacked = lax.select(lax.eq(numbers, number), lax.broadcast(row, (len(rows),)), stacked)
+        stacked = lax.select(numbers == number, lax.broadcast(row, (len(rows),)), stacked)
     return stacked
 
 
