@@ -1,7 +1,7 @@
 """The expectation of any function of noise."""
 
 from collections.abc import Callable
-from typing import Any, Self, Unpack
+from typing import Self, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ class _Expectation(Integrand):
 
     @classmethod
     @standard_promotion()
-    def of(cls, f: Callable[..., Any], noise: tuple[Source, ...], continuous: bool) -> Self:
+    def of(cls, f: Callable[..., jax.typing.ArrayLike], noise: tuple[Source, ...], continuous: bool) -> Self:
         check_type("f", f, Callable, "a function of one draw of each source")
         if not noise:
             raise TypeError(
@@ -71,7 +71,7 @@ class _Expectation(Integrand):
 
 def expectation(
     key: jax.Array,
-    f: Callable[..., Any],
+    f: Callable[..., jax.typing.ArrayLike],
     *noise: Source,
     continuous: bool = False,
     **settings: Unpack[Settings],
@@ -97,6 +97,8 @@ def expectation(
     return result
 
 
-def tune_expectation(key: jax.Array, f: Callable[..., Any], *noise: Source, **settings: Unpack[Settings]) -> Tuning:
+def tune_expectation(
+    key: jax.Array, f: Callable[..., jax.typing.ArrayLike], *noise: Source, **settings: Unpack[Settings]
+) -> Tuning:
     """Run only the first stage of `expectation`, with the same arguments."""
     return calls.tune(key, _Expectation.of(f, noise, False), settings)

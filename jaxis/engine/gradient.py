@@ -59,6 +59,7 @@ def sensitivities(
     summary = average_paths(simulator, as_tuned(proposal), estimate_seeds, job.budget, tolerance, job.progress, stop)
 
     n_extras = simulator.n_means - 1 - moving.size(integrand)
+    assert simulator.undefined is not None
     is_undefined = simulator.undefined | ~xp.asarray(simulator.facts.is_valid)
     gradient, errors = (
         xp.where(is_undefined, np.nan, x[1 + n_extras :]) for x in (summary.total.means, summary.scatter)

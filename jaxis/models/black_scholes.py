@@ -1,6 +1,6 @@
 """The Black-Scholes model."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,13 @@ class Diffusion(CorrelatedModel):
 
     is_standard: ClassVar[bool] = True
 
-    def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
+    def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
         lengths = step_lengths(times)[:, None]
         return GaussianSteps(
             (self.carry_rate - self.sigma**2 / 2) * lengths, self.sigma * safe_sqrt(lengths), self.correlation_root()
         )
 
-    def is_deterministic(self) -> Any:
+    def is_deterministic(self) -> Number:
         return jnp.all(self.sigma == 0)
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:

@@ -1,7 +1,7 @@
 """The Barndorff-Nielsen and Shephard model, exact in its jump times."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,7 @@ class BNS(CorrelatedModel):
     jump_intensity: Number = number(INTENSITY, ndim=1)
     jump_mean: Number = number(POSITIVE, ndim=1)
     leverage: Number = number(default=0.0, ndim=1)
-    systemic: Any = subtree()
+    systemic: VarianceJumps | None = subtree()
 
     is_standard: ClassVar[bool] = True
 
@@ -84,7 +84,7 @@ class BNS(CorrelatedModel):
     def numbers_per_path(self, n_dates: int) -> int:
         return n_dates * self.n_assets**2
 
-    def is_deterministic(self) -> Any:
+    def is_deterministic(self) -> Number:
         return jnp.all(self.variance == 0) & jnp.all(self._jumps().intensity == 0)
 
     def _jumps(self) -> JumpLaw:
@@ -109,7 +109,7 @@ class BNS(CorrelatedModel):
         fold = jax.tree_util.Partial(_absorb_jump, self._decay(), self._leverages())
         return (JumpSequence(self._jumps(), times, fold=fold, start=(jnp.zeros(()), self._initial_variance())),)
 
-    def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
+    def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
         (carried, added, log_jumps), decay, lengths = draws[0], self._decay(), step_lengths(times)[:, None]
 
         def next_date(variance: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -128,7 +128,7 @@ class BNS(CorrelatedModel):
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         jumps, leverages, decay, power = self._jumps(), self._leverages(), self._decay()[0], z[..., None]
         horizon, curvature = decayed_time(decay, maturity), z * (z - 1) / 2
-        mean: Any = jumps.mean  # type: ignore[attr-defined]
+        mean: jax.Array = jumps.mean  # type: ignore[attr-defined]
         # A jump with time s left has the moment 1 / (level - slope * decayed_time(decay, s)).
         level, slope = 1 - mean * leverages * power, mean * curvature[..., None]
         integral = (decay * maturity + jnp.log1p(-slope * horizon / level)) / (decay * level - slope)
@@ -155,11 +155,11 @@ def _pair_decay(decay: jax.Array) -> jax.Array:
 def _absorb_jump(
     decay: jax.Array,
     leverages: jax.Array,
-    state: Any,
+    state: tuple[jax.Array, jax.Array],
     time: jax.Array,
     remaining: jax.Array,
     sizes: jax.Array,
-) -> tuple[Any, Any]:
+) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]:
     """What one jump adds by the next date: to the variances, the integrals of `sqrt(v_i v_j)` and the log prices.
 
     Between jumps each `sqrt(v_i v_j)` is one exponential, so a jump adds its step in that product,

@@ -1,7 +1,6 @@
 """A diffusion with compound Poisson jumps in the log price."""
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxis.noise.poisson import INTENSITY
 from jaxis.noise.source import Source, step_lengths
 
 
-def check_systemic(systemic: Any, kind: type[Record]) -> None:
+def check_systemic(systemic: Record | None, kind: type[Record]) -> None:
     check_type("systemic", systemic, kind | None, f"`{kind.__name__}(...)` or None")
     if systemic is not None and any(leaf.ndim for leaf in jax.tree.leaves(systemic)):
         raise ValueError(f"`systemic` is one source, so each of its fields must be one number; got {systemic!r}.")
@@ -26,7 +25,7 @@ class JumpDiffusion(Diffusion):
     """Each asset has a source of its own. A systemic one, if any, moves all by the same log jump."""
 
     jump_intensity: Number = number(INTENSITY, ndim=1)
-    systemic: Any = subtree()
+    systemic: JumpLaw | None = subtree()
 
     @abc.abstractmethod
     def _own_jumps(self) -> JumpLaw: ...
@@ -41,7 +40,7 @@ class JumpDiffusion(Diffusion):
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
         return (CompoundPoisson(self._jumps(), times),)
 
-    def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
+    def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
         diffusion, (sums,) = super().steps(times), draws
         jumps, growth = self._to_assets(sums), self._to_assets(self._jumps().growth())
         return diffusion._replace(mean=(diffusion.mean - growth * step_lengths(times)[:, None]) + jumps)
@@ -49,7 +48,7 @@ class JumpDiffusion(Diffusion):
     def _to_assets(self, by_source: jax.Array) -> jax.Array:
         return by_source if self.systemic is None else by_source[..., :-1] + by_source[..., -1:]
 
-    def is_deterministic(self) -> Any:
+    def is_deterministic(self) -> Number:
         return super().is_deterministic() & jnp.all(self._jumps().intensity == 0)
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:

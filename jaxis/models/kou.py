@@ -32,7 +32,7 @@ class Kou(JumpDiffusion):
 
     def _conditions(self) -> Iterator[Condition]:
         yield from super()._conditions()
-        if self.systemic is not None:
+        if isinstance(self.systemic, DoubleExponentialJumps):
             eta_up = self.systemic.eta_up
             yield Condition(
                 _ETA_UP.holds(eta_up),

@@ -111,12 +111,12 @@ class Model(Record, abc.ABC):
         """`log E[(S / F)^z]` for one asset with forward F, for complex z with real part from 0 to 1."""
         raise NotImplementedError
 
-    def named_leaves(self) -> dict[str, Any]:
+    def named_leaves(self) -> dict[str, Number]:
         """By their dotted names, such as `"systemic.intensity"`."""
         leaves = jax.tree.leaves_with_path(self)
         return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
-    def with_leaves(self, changes: dict[str, Any]) -> Self:
+    def with_leaves(self, changes: dict[str, Number]) -> Self:
         """A copy with some of its named leaves changed, and no checks."""
         return jax.tree.unflatten(jax.tree.structure(self), (self.named_leaves() | changes).values())
 

@@ -1,7 +1,7 @@
 """A user's model, traced as it is at the time of the call."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -65,10 +65,10 @@ class _Traced(Model):
     def share_behind_slopes(self, times: jax.Array) -> Number:
         return self._before(times).share_behind_slopes
 
-    def named_leaves(self) -> dict[str, Any]:
+    def named_leaves(self) -> dict[str, Number]:
         return self._arrays()
 
-    def with_leaves(self, changes: dict[str, Any]) -> Self:
+    def with_leaves(self, changes: dict[str, Number]) -> Self:
         arrays = self._arrays() | changes
         return self._replace(**{name: arrays.pop(name) for name in _MARKET}, own=arrays)
 
@@ -77,7 +77,7 @@ class _TracedPaths(_Traced):
     def noise(self, times: jax.Array) -> tuple[Source, ...]:
         return self._before(times).sources
 
-    def path(self, times: jax.Array, *draws: Any) -> jax.Array:
+    def path(self, times: jax.Array, *draws: jax.Array) -> jax.Array:
         return jnp.asarray(self.per_path(self._arrays(), times, *draws), float)
 
 
@@ -85,7 +85,7 @@ class _TracedSteps(_Traced, GaussianModel):
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
         return self._before(times).sources
 
-    def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
+    def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
         return self.per_path(self._arrays(), times, *draws)
 
 
@@ -113,7 +113,7 @@ def as_priced(model: Model, n_dates: int) -> Model:
                     model.share_behind_slopes(times),
                 )
 
-        def per_path(arrays: _Arrays, times: jax.Array, *draws: Any) -> object:
+        def per_path(arrays: _Arrays, times: jax.Array, *draws: jax.Array) -> object:
             return getattr(fields.rebuilt(arrays), path_name)(times, *draws)
 
         first = Closure.of(noise_name, before_paths, fields.arrays, times)

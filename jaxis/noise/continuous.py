@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class ShiftedNormals(Family):
 class _Shiftable(Source, kw_only=False):
     """A source made of standard normals."""
 
-    shape: Any = static(())
+    shape: Any = static(())  # an int or a tuple, and then always a tuple
 
     def _check_structure(self) -> None:
         sizes: Sequence[int] = self.shape if isinstance(self.shape, tuple | list) else (self.shape,)

@@ -1,7 +1,7 @@
 """Jumps in order of time, for models in which a jump's effect depends on those before it."""
 
 import functools
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxis.runtime.fusion import stored, total
 from jaxis.runtime.recurrence import sum_of_steps
 
 _MOST_UNROLLED = 16
-_State = TypeVar("_State")
+_State = Any  # the fold's own pytree
 
 
 class _Calendar(NamedTuple):
@@ -81,7 +81,7 @@ class JumpSequence(Jumping):
         law, size_tilt = self._law(), self._size_tilt(stream, tilt)
         scores_dates = self._is_differentiated and rows > 1 and not is_by_date
 
-        def absorb(state: _State, jump: tuple[jax.Array, ...]) -> tuple[_State, object]:
+        def absorb(state: _State, jump: tuple[jax.Array, jax.Array, jax.Array, jax.Array]) -> tuple[_State, Any]:
             time, remaining, source, size = jump
             sizes = jnp.where(source == sources, size, 0.0)
             state, marks = fold(state, time, remaining, sizes)

@@ -28,7 +28,7 @@ def running_total(rows: jax.Array) -> jax.Array:
     """`cumsum` down a matrix. For one short column, a product is quicker than a loop, to compile and to run."""
     if rows.shape[1] > 1 or not 1 < len(rows) <= _MOST_BY_PRODUCT:
         return jnp.cumsum(rows, axis=0)
-    return matmul(np.tri(len(rows), dtype=rows.dtype), jnp.clip(rows, -_HUGE, _HUGE))  # 0 times infinity is NaN
+    return matmul(jnp.asarray(np.tri(len(rows)), rows.dtype), jnp.clip(rows, -_HUGE, _HUGE))  # 0 times infinity is NaN
 
 
 def _scaled_column(column: jax.Array, pivot: jax.Array, variance: jax.Array | float) -> jax.Array:

@@ -103,7 +103,7 @@ def at_least(x: jax.Array, floor: float) -> jax.Array:
     return jnp.maximum(fixed, floor) + (x - fixed)
 
 
-def ratio(numerator: jax.Array, denominator: jax.Array) -> jax.Array:
+def ratio(numerator: jax.Array | float, denominator: jax.Array) -> jax.Array:
     """The quotient, or 0 where the denominator is 0."""
     is_zero = denominator == 0
     return xp.where(is_zero, 0.0, numerator / xp.where(is_zero, 1.0, denominator))

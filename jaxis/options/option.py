@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import chex
 import jax
@@ -115,7 +115,7 @@ class Struck(Option):
 class Scheduled(Option):
     """An option with fixings: `n_steps` even ones up to maturity, or the given `times`."""
 
-    n_steps: Any = static(None)
+    n_steps: int = static(None)
     times: Number = number(_DATE, None, ndim=1)
     _ends_early: bool = static(False, init=False, repr=False)
     _n_fixings: Number = subtree(init=False, repr=False)  # once padded, when the dates after these are no fixings

@@ -34,7 +34,7 @@ class Payoff(Scheduled):
         >>> option = jaxis.Payoff(fn=capped_call, params=20, maturity=1, continuous=True)
     """
 
-    fn: Callable[..., Any] = static()
+    fn: Callable[..., jax.typing.ArrayLike] = static()
     params: Any = subtree()
     continuous: bool = static(False)
     cash_flows: bool = static(False)

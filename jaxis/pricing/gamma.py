@@ -4,7 +4,7 @@ Autodiff twice gives 0 at a kink. So the outer derivative holds the path still a
 density, except along what conditioning has already made smooth.
 """
 
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ def _plain(
     return first, jnp.where(valuation.is_certain(), certain, second)
 
 
-def gamma(valuation: Valuation, draws: tuple[Any, ...]) -> jax.Array:
+def gamma(valuation: Valuation, draws: tuple[jax.Array, ...]) -> jax.Array:
     """`spot[i] * spot[j]` times the second derivative in those spots, flat."""
     model = cast(GaussianModel, valuation.model)
     (normals, *others), dates = valuation.model_draws(draws), valuation.contract.dates()

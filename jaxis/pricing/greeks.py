@@ -110,7 +110,7 @@ class _GreeksIntegrand(Valuation, WithSensitivities[Greeks]):
         rewritten = super().for_derivatives(moving)
         return rewritten._replace(nudges_spot=self.option.reads_spot and not rewritten.conditions and self._has_gamma)
 
-    def evaluate(self, *draws: Any, wants_unconditioned: ArrayLike = False) -> Outcome:
+    def evaluate(self, *draws: jax.Array, wants_unconditioned: ArrayLike = False) -> Outcome:
         outcome = super().evaluate(*draws, wants_unconditioned=wants_unconditioned)
         return outcome._replace(extras=gamma(*held_still((self, draws)))) if self._has_gamma else outcome
 

@@ -1,7 +1,7 @@
 """The discounted payoff of one path, and the choice of estimator for its derivatives."""
 
 from collections.abc import Iterator
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import chex
 import jax
@@ -101,10 +101,10 @@ class Valuation(Integrand):
             *[UntiltedUniform((2, self.model.n_assets))] * self.nudges_spot,
         )
 
-    def model_draws(self, draws: tuple[Any, ...]) -> tuple[Any, ...]:
+    def model_draws(self, draws: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         return draws[:-1] if self.nudges_spot else draws
 
-    def evaluate(self, *draws: Any, wants_unconditioned: ArrayLike = False) -> Outcome:
+    def evaluate(self, *draws: jax.Array, wants_unconditioned: ArrayLike = False) -> Outcome:
         outcome, score = self._outcome_and_score(draws, wants_unconditioned)
         if score is None:
             return outcome
@@ -115,7 +115,7 @@ class Valuation(Integrand):
         return outcome._replace(value=outcome.value - jnp.where(jnp.isfinite(baseline), baseline, 0.0) * score)
 
     def _outcome_and_score(
-        self, draws: tuple[Any, ...], wants_unconditioned: ArrayLike
+        self, draws: tuple[jax.Array, ...], wants_unconditioned: ArrayLike
     ) -> tuple[Outcome, jax.Array | None]:
         if not isinstance(self.model, GaussianModel):
             return self._plain(self.prices(*draws)), None
@@ -127,7 +127,7 @@ class Valuation(Integrand):
             return self._scored(steps, normals, coins=draws[-1]), score
         return self._plain(steps.prices(self.model.spot_vector, normals)), score
 
-    def prices(self, *draws: Any) -> jax.Array:
+    def prices(self, *draws: jax.Array) -> jax.Array:
         dates = self.contract.dates()
         prices, shape = self.model.path(dates, *draws), (len(dates), self.model.n_assets)
         if prices.shape != shape and not (prices.shape == shape[:1] and shape[1] == 1):

@@ -10,7 +10,7 @@ types. A function with anything else in it, such as a callback, a ref or bfloat1
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,10 @@ def _is_plain(jaxpr: Jaxpr) -> bool:
         and all(getattr(var.aval, "dtype", None) in _USUAL_TYPES for var in (*equation.invars, *equation.outvars))
         for equation in equations(jaxpr)
     )
+
+
+def _array_type(atom: Var | Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, atom.aval)
 
 
 def _bind(equation: JaxprEqn, *arrays: jax.Array) -> list[jax.Array]:
@@ -105,7 +109,7 @@ class _Batcher:
         return unfused(lax.broadcast_in_dim(value.array, wide, axes))  # its transpose is a sum
 
     def _elementwise(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
-        shape = equation.outvars[0].aval.shape
+        shape = _array_type(equation.outvars[0]).shape
         return _batched(_bind(equation, *(self.spread(value, shape) for value in inputs)))
 
     def _broadcast_in_dim(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
@@ -141,7 +145,7 @@ class _Batcher:
         (rows, matrix), axes = inputs, equation.params["dimension_numbers"]
         if matrix.batched or (rows.array.ndim, matrix.array.ndim) != (3, 2) or axes != (((1,), (0,)), ((), ())):
             return None
-        if not rows.array.dtype == matrix.array.dtype == equation.outvars[0].aval.dtype:
+        if not rows.array.dtype == matrix.array.dtype == _array_type(equation.outvars[0]).dtype:
             return None
         stack = lax.broadcast(matrix.array.T, rows.array.shape[:1])
         precision = equation.params["precision"]
@@ -179,7 +183,7 @@ class _Batcher:
 
         def count_unsliced(outer: Sequence[Var | Literal], inner: Sequence[Var | Literal]) -> int:
             # By rank, because JAX versions name these counts differently.
-            return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+            return sum(_array_type(a).ndim == _array_type(b).ndim for a, b in zip(outer, inner, strict=True))
 
         n_whole = count_unsliced(equation.invars, body.jaxpr.invars)
         n_carried = count_unsliced(equation.outvars, body.jaxpr.outvars)

@@ -55,7 +55,7 @@ def _slopes_fingerprint(program: ClosedJaxpr) -> Hashable:
     return fingerprint_with_values(slopes)
 
 
-def _example(aval: Any) -> jax.ShapeDtypeStruct:
+def _example(aval: jax.core.ShapedArray) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
@@ -66,14 +66,14 @@ class Closure(Tree):
     _trace: _Trace = static()
 
     @classmethod
-    def of(cls, name: str, fn: Callable[..., Any], *examples: Any) -> Self:
+    def of(cls, name: str, fn: Callable[..., Any], *examples: object) -> Self:
         """Trace `fn` on arguments of these shapes. `name` is what the user calls it."""
         with _explained(name), callers_promotion():
             # A new function, since JAX would reuse its last trace of `fn` itself.
             program, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
         return cls(captured=tuple(program.consts), _trace=_Trace(program, result))
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> Any:
         results = jax.core.eval_jaxpr(self._trace.jaxpr, self.captured, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self._trace.result), results)
 

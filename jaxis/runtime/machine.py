@@ -13,7 +13,9 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 BLOCK_AXIS = "blocks"  # of the `vmap` over blocks that run side by side
 SHORTEST_BLOCK, LONGEST_BLOCK = 2**5, 2**15  # in paths
 
-_Shared, _Own, _Result = TypeVar("_Shared"), TypeVar("_Own"), TypeVar("_Result")
+_Shared = TypeVar("_Shared")
+_Own = TypeVar("_Own")
+_Result = TypeVar("_Result")
 
 
 class _Capacity(NamedTuple):

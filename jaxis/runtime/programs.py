@@ -17,7 +17,8 @@ from jaxis.runtime import host
 from jaxis.runtime.machine import default_platform
 
 Options = tuple[tuple[str, bool | int | str], ...]
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 _EVERYWHERE: Options = (
     ("xla_cpu_prefer_vector_width", 512),  # by default, XLA leaves half of an AVX-512 register idle

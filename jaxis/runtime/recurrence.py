@@ -10,7 +10,8 @@ from jax import lax
 
 _N_CHECKPOINTS = 16
 
-_State, _Term = TypeVar("_State"), TypeVar("_Term")
+_State = TypeVar("_State")
+_Term = TypeVar("_Term")
 _Step = Callable[[list[jax.Array], jax.Array, _State], tuple[_State, _Term]]
 _Saved = tuple[list[jax.Array], jax.Array, _State]  # what the steps close over, their count, and the checkpoints
 

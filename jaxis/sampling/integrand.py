@@ -23,8 +23,8 @@ class Outcome(NamedTuple):
     """The integrand on one path. It is worth `value * exp(log_scale)`, which need not fit a float."""
 
     value: jax.Array
-    log_scale: ArrayLike = 0.0
-    magnitude: ArrayLike = 0.0  # of the terms that cancel in `value`; its rounding error is relative to this
+    log_scale: jax.Array | float = 0.0
+    magnitude: jax.Array | float = 0.0  # of the terms that cancel in `value`; its rounding error is relative to this
     controls: jax.Array | None = None  # N_CONTROLS numbers whose mean is 0
     unconditioned: jax.Array | None = None  # if `value` has noise integrated out: the plain integrand if wanted, or 0
     extras: jax.Array | None = None  # a vector of further quantities to average, on the scale of `value`
@@ -34,11 +34,11 @@ class Outcome(NamedTuple):
 class Facts(NamedTuple):
     """What is known of an expectation before any path is drawn."""
 
-    is_valid: ArrayLike
-    is_certain: ArrayLike = False  # the noise has no effect, so one path tells all
-    has_no_exceptions: ArrayLike = False  # if all drawn paths are worth the same, so are all others
+    is_valid: jax.Array
+    is_certain: jax.Array | bool = False  # the noise has no effect, so one path tells all
+    has_no_exceptions: jax.Array | bool = False  # if all drawn paths are worth the same, so are all others
     step_bias: jax.tree_util.Partial | None = None  # see `Model.step_bias`
-    share_behind_slopes: ArrayLike = 1.0  # the least share of the paths on which a derivative rests
+    share_behind_slopes: jax.Array | float = 1.0  # the least share of the paths on which a derivative rests
 
 
 class Integrand(Tree, abc.ABC):

@@ -66,7 +66,7 @@ class _Prepared(Tree):
 
 
 def _blank_order(family: JointFamily, request: Request) -> Order:
-    span = Span(*[np.zeros((), np.uint32)] * 4)  # type: ignore[list-item]
+    span = Span(*[np.zeros((), np.uint32)] * 4)  # type: ignore[arg-type]
     coefficients = np.zeros(1 + N_CONTROLS, jnp.result_type(float))
     return Order(Mixture.shapes(family, request.mixture_size), span, coefficients, np.zeros((), bool))  # type: ignore[arg-type]
 
@@ -165,7 +165,7 @@ class Simulator:
         machine, layout = self.request.machine, shapes.layout
         addresses = _blank_addresses((machine.n_devices, layout.n_turns, layout.group))
         arguments = Packed.of(
-            (_blank_order(shapes.family, self.request), addresses, np.zeros((), np.int32)), self._packs
+            (_blank_order(shapes.family, self.request), addresses, xp.zeros((), np.int32)), self._packs
         )
         return run_blocks.compile_ahead(layout, jax.tree.map(machine.replicated_type, shapes.block), arguments)
 
