@@ -4,7 +4,7 @@ VENV ?= .venv
 RUN = $(VENV)/bin/python
 PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest --numprocesses=logical --maxprocesses=4 --dist=loadfile
 
-.PHONY: demo test test-all references coverage lint wheel notebooks notebooks-small bench scaling clean
+.PHONY: demo test test-all references coverage lint wheel notebooks notebooks-small bench battery scaling clean
 
 demo: $(VENV)/.base
 	$(RUN) -m jaxis
@@ -13,7 +13,7 @@ test: $(VENV)/.extra-test
 	$(PYTEST)
 
 test-all: $(VENV)/.extra-test
-	$(PYTEST) -m ""
+	$(PYTEST) --dist=worksteal -m ""
 
 references: $(VENV)/.extra-test
 	$(PYTEST) --dist=worksteal -m "" tests/test_references.py
@@ -37,6 +37,9 @@ notebooks-small: $(VENV)/.extra-test
 
 bench: $(VENV)/.extra-bench
 	$(RUN) -m benchmarks $(SECTIONS)
+
+battery: $(VENV)/.base
+	$(RUN) -m benchmarks.battery
 
 scaling: $(VENV)/.base
 	$(RUN) -m benchmarks.scaling

@@ -11,9 +11,11 @@ from benchmarks.scaling import use_every_core
 
 use_every_core()
 
-from benchmarks import costs, heston, paper, parts  # noqa: E402
+from benchmarks import cold_book, costs, heston, paper, parts, release  # noqa: E402
 
 SECTIONS = {
+    "cold": cold_book.against_numpy,
+    "release": release.against_release,
     "table1": paper.table_1,
     "seven": paper.seven_contracts,
     "gradient": costs.gradient,

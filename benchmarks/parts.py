@@ -14,7 +14,6 @@ WITHOUT = {
     "Sobol points": {"sampler": "random"},
     "conditioning": {"conditioning": False},
     "conditioning and controls": {"conditioning": False, "controls": False},
-    "the adaptive basis": {"basis": "reduced"},
     "rounds": {"rounds": 1},
     "the mixture": {"components": 1},
     "the defensive share": {"defensive": False},

@@ -12,6 +12,7 @@ import numpy as np
 
 RELEASE = "33b7476"
 N_PATHS, N_KEYS = 2**20, 16
+TABLES = range(7)
 ROOT = Path(__file__).parents[1]
 
 
@@ -48,18 +49,18 @@ def _measure(servers, table, method, n_keys):
     return seconds[:, 0], np.median(seconds[:, 1:], axis=1), np.mean(errors**2, axis=1)
 
 
-def against_release(tables=range(7)):
+def against_release():
     from benchmarks.timing import report
 
     archive, rows = subprocess.check_output(["git", "archive", RELEASE, "jaxis"], cwd=ROOT), []
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         with _server(folder) as released, _server(ROOT) as ours:
-            for table in tables:
+            for table in TABLES:
                 crude = _measure((released, ours), table, "crude", 8)[1]
                 first, auto, variance = _measure((released, ours), table, "auto", N_KEYS)
                 rows.append([theirs / mine for theirs, mine in (first, crude, auto, variance, auto * variance)])
-    names = [*(f"table {table + 1}" for table in tables), "geometric mean"]
+    names = [*(f"table {table + 1}" for table in TABLES), "geometric mean"]
     rows.append(np.exp(np.log(rows).mean(axis=0)))
     header = ["contract", "first auto call", "crude speed", "auto speed", "auto variance", "auto time to accuracy"]
     report(

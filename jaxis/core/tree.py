@@ -2,12 +2,9 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, Self, dataclass_transform
 
 import jax
-import jax.numpy as jnp
-
-_T = TypeVar("_T")
 
 
 def static(default: Any = dataclasses.MISSING, **options: Any) -> Any:
@@ -59,11 +56,6 @@ class Tree:
     def _set(self, name: str, value: Any) -> None:
         """Finish a field, from within the constructor."""
         object.__setattr__(self, name, value)
-
-
-def where(condition: jax.Array, chosen: _T, other: _T) -> _T:
-    """`jnp.where`, leaf by leaf. optax has it too, but is slow to import."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def is_traced(tree: object) -> bool:

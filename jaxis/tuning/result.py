@@ -79,7 +79,8 @@ class Tuning(NamedTuple):
         parameters: the minimiser of `u_n`: drifts, intensities, jump-size tilts and the uniforms'
             shifts. In the reduced basis they are per root year and per year.
         gamma: the paper's Γ, the limit covariance of `sqrt(n) * parameters`.
-        covariance: of `parameters`, which is `gamma / pilot.n_paths`.
+        covariance: of `parameters`, which is `gamma / pilot.n_paths`. It assumes independent paths, so
+            it overstates that of a pilot with rounds on Sobol points.
         iterations: Newton's steps, in the last round.
         converged: whether Newton met its tolerance. It has not if no path paid.
         pilot: the paths of the last round, for `u_n`.
