@@ -12,28 +12,28 @@ import time
 import numpy as np
 
 TOLERANCE = 2e-3
-MARKET = dict(spot=100.0, rate=0.03, sigma=0.22, jump_intensity=0.8, jump_mean=-0.12, jump_std=0.16)
+MARKET = {"spot": 100.0, "rate": 0.03, "sigma": 0.22, "jump_intensity": 0.8, "jump_mean": -0.12, "jump_std": 0.16}
 BOOK = [
-    ("Asian", dict(strike=100.0, maturity=1.0, n_steps=12)),
-    ("European", dict(strike=105.0, maturity=0.5)),
-    ("European", dict(strike=85.0, maturity=1.5, kind="put")),
-    ("Digital", dict(strike=110.0, maturity=1.0)),
-    ("Digital", dict(strike=90.0, maturity=0.25, kind="put")),
-    ("Asian", dict(strike=95.0, maturity=1.0, n_steps=12, kind="put")),
-    ("Asian", dict(strike=102.0, maturity=0.5, n_steps=26)),
-    ("Asian", dict(strike=98.0, maturity=0.75, n_steps=9)),
-    ("Asian", dict(strike=100.0, maturity=2.0, n_steps=24, kind="put")),
-    ("Asian", dict(strike=110.0, maturity=1.0, n_steps=52)),
-    ("Asian", dict(strike=100.0, maturity=0.25, n_steps=13, kind="put")),
-    ("Barrier", dict(strike=100.0, maturity=1.0, n_steps=12, upper=135.0)),
-    ("Barrier", dict(strike=100.0, maturity=0.5, n_steps=26, lower=85.0)),
-    ("Barrier", dict(strike=100.0, maturity=1.0, n_steps=52, lower=75.0, knock="in", kind="put")),
-    ("Barrier", dict(strike=100.0, maturity=0.25, n_steps=63, lower=88.0, kind="put")),
-    ("Barrier", dict(strike=95.0, maturity=1.5, n_steps=18, lower=70.0, upper=150.0)),
-    ("Barrier", dict(strike=105.0, maturity=0.5, n_steps=6, upper=120.0, knock="in")),
-    ("Lookback", dict(strike=105.0, maturity=1.0, n_steps=12)),
-    ("Lookback", dict(strike=95.0, maturity=0.5, n_steps=26, kind="put")),
-    ("Lookback", dict(strike=100.0, maturity=0.75, n_steps=39)),
+    ("Asian", {"strike": 100.0, "maturity": 1.0, "n_steps": 12}),
+    ("European", {"strike": 105.0, "maturity": 0.5}),
+    ("European", {"strike": 85.0, "maturity": 1.5, "kind": "put"}),
+    ("Digital", {"strike": 110.0, "maturity": 1.0}),
+    ("Digital", {"strike": 90.0, "maturity": 0.25, "kind": "put"}),
+    ("Asian", {"strike": 95.0, "maturity": 1.0, "n_steps": 12, "kind": "put"}),
+    ("Asian", {"strike": 102.0, "maturity": 0.5, "n_steps": 26}),
+    ("Asian", {"strike": 98.0, "maturity": 0.75, "n_steps": 9}),
+    ("Asian", {"strike": 100.0, "maturity": 2.0, "n_steps": 24, "kind": "put"}),
+    ("Asian", {"strike": 110.0, "maturity": 1.0, "n_steps": 52}),
+    ("Asian", {"strike": 100.0, "maturity": 0.25, "n_steps": 13, "kind": "put"}),
+    ("Barrier", {"strike": 100.0, "maturity": 1.0, "n_steps": 12, "upper": 135.0}),
+    ("Barrier", {"strike": 100.0, "maturity": 0.5, "n_steps": 26, "lower": 85.0}),
+    ("Barrier", {"strike": 100.0, "maturity": 1.0, "n_steps": 52, "lower": 75.0, "knock": "in", "kind": "put"}),
+    ("Barrier", {"strike": 100.0, "maturity": 0.25, "n_steps": 63, "lower": 88.0, "kind": "put"}),
+    ("Barrier", {"strike": 95.0, "maturity": 1.5, "n_steps": 18, "lower": 70.0, "upper": 150.0}),
+    ("Barrier", {"strike": 105.0, "maturity": 0.5, "n_steps": 6, "upper": 120.0, "knock": "in"}),
+    ("Lookback", {"strike": 105.0, "maturity": 1.0, "n_steps": 12}),
+    ("Lookback", {"strike": 95.0, "maturity": 0.5, "n_steps": 26, "kind": "put"}),
+    ("Lookback", {"strike": 100.0, "maturity": 0.75, "n_steps": 39}),
 ]
 
 

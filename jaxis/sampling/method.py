@@ -74,8 +74,8 @@ class Method:
             than 256 entries a few parameters in all, not one each.
         n_pilot: paths of the pilot, or of each round. By default `n_paths` up to a cap, or a few
             thousand if there are rounds.
-        sampler: `"random"`; `"sobol"` for scrambled Sobol points, in the second stage and in a pilot with rounds; or `"jax"`, which
-            is slower, to draw every uniform from `jax.random`.
+        sampler: `"random"`; `"sobol"` for scrambled Sobol points, in the second stage and in a pilot with
+            rounds; or `"jax"`, which is slower, to draw every uniform from `jax.random`.
         rounds: the most rounds that the pilot may take. With more than one, it searches for rare
             paying regions, and shrinks the tilt by its own noise.
         components: the most tilts in a mixture, for payoffs with separate paying regions.
