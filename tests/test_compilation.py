@@ -61,7 +61,7 @@ def test_a_new_payoff_compiles_only_its_paths():
     jaxis.price(KEY, MERTON, CALL)
     with compilations() as compiled:
         jaxis.price(KEY, MERTON, jaxis.Cliquet(maturity=1, n_steps=3, local_floor=0))
-    assert sorted(compiled) == ["jit(_prepare)", "jit(run_blocks)"]
+    assert sorted(compiled) == ["jit(_precompute)", "jit(run_blocks)"]
 
 
 def test_a_mesh_compiles_its_paths_once():

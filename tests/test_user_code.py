@@ -1,6 +1,7 @@
 """A user's code means what it means to JAX, with the values that it has at the time of the call."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ from flax import nnx
 from scipy import stats
 
 import jaxis
-from jaxis.pricing.integrand import Valuation
+from jaxis.pricing.valuation import Valuation
 from jaxis.runtime.batching import vmap_last
 from tests import exact
 from tests.strict import strictest_settings
@@ -143,6 +144,51 @@ def test_params_reach_the_payoff_unchanged():
 
     estimate = priced(payoff, FLAT, params=arrays | {"row": 1, "net": network})
     assert estimate.value == pytest.approx(201 + float(jax.random.uniform(arrays["key"]) + network(jnp.full(1, 100.0))))
+
+
+def test_a_network_in_params_may_be_trained_in_place():
+    network = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
+    option = jaxis.Payoff(fn=lambda path, network: network(path[-1])[0], params=network, maturity=1)
+    network.kernel[...] = jnp.full((1, 1), 2.0)
+    assert Valuation.of(FLAT, option).option.payoff(jnp.full((2, 1), 100.0)) == 200
+
+
+class Terms(NamedTuple):
+    notional: float
+
+
+def test_whole_numbers_do_not_overflow_and_numbers_in_a_named_tuple_are_arguments():
+    def thousandfold(path, terms):
+        return terms.notional * 1000
+
+    (value, program), (_, another) = (traced(thousandfold, params=Terms(n)) for n in (50_000_000, 0.5))
+    assert value == pytest.approx(5e10) and program == another
+
+
+def test_a_law_from_a_mixin_is_the_users_own():
+    class Law:
+        steps = GlobalVolatility.steps
+
+    class Mixed(Law, jaxis.BlackScholes):
+        carry_rate: float = 0.0  # a field may have any likely name
+
+    for TERMS["sigma"] in (0.2, 0.4):
+        estimate = jaxis.price(KEY, Mixed(spot=100, rate=0.05, sigma=0.1), CALL, method=CRUDE)
+        assert_agrees(estimate, black(100, TERMS["sigma"]), max_stderr=0.1)
+
+
+def test_a_subclass_of_an_option_may_add_helpers_but_not_pay_something_else():
+    class Labelled(jaxis.European):
+        def dates(self):
+            return "1Y"
+
+    class Capped(jaxis.European):
+        def payoff(self, path):
+            return jnp.minimum(super().payoff(path), 10)
+
+    assert_agrees(jaxis.price(KEY, BS, Labelled(strike=100, maturity=1), method=CRUDE), black(100), max_stderr=0.05)
+    with pytest.raises(TypeError, match="`option`.*Payoff"):
+        jaxis.price(KEY, BS, Capped(strike=100, maturity=1))
 
 
 class NeuralDrift(jaxis.Model):

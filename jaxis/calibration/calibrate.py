@@ -217,7 +217,7 @@ def _as_weights(weights: Number, count: int) -> np.ndarray:
 
 def _check_bounds(model: Model, options: list[Option], prices: np.ndarray) -> None:
     """No free field can move the no-arbitrage bounds, so a quote far outside them is a mistake."""
-    if model.n_assets > 1 or not model.is_standard:
+    if model.n_assets > 1 or not model.has_built_in_law:
         return
     market = [np.asarray(x).item() for x in (model.spot, model.rate, model.dividend_yield)]
     for index, (option, price) in enumerate(zip(options, prices, strict=True)):

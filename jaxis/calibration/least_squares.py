@@ -15,8 +15,8 @@ from jaxis.core.tree import Tree, static
 from jaxis.fourier.price import Contract, contract_price, has_fourier_price
 from jaxis.models.model import Model
 from jaxis.options.option import Option
-from jaxis.pricing.integrand import Valuation
 from jaxis.pricing.price import price
+from jaxis.pricing.valuation import Valuation
 
 Array = jax.Array | np.ndarray
 

@@ -119,10 +119,14 @@ def _on_host(leaf: object) -> object:
     return leaf
 
 
+def is_ours(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] == "jaxis"
+
+
 def is_built_in(value: object) -> bool:
     """Whether it holds only plain data and records of jaxis's own, and so no code of a user's."""
     if isinstance(value, Record):
-        return type(value).__module__.partition(".")[0] == "jaxis" and all(map(is_built_in, vars(value).values()))
+        return is_ours(type(value)) and all(map(is_built_in, vars(value).values()))
     if type(value) in (tuple, list):
         return all(map(is_built_in, value))  # type: ignore[call-overload]
     return value is None or isinstance(value, str) or is_array(value)

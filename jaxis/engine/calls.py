@@ -29,6 +29,8 @@ _Result = TypeVar("_Result")
 @standard_promotion()
 def estimate(key: jax.Array, integrand: Integrand, settings: Mapping[str, object]) -> Estimate:
     integrand, job = prepare(key, integrand, settings)
+    if host.is_inside_jit():
+        return _as_one_program(_estimate)(integrand, job)
     return _estimate(integrand, job) if is_traced((integrand, job)) else _run(two_stages, integrand, job)
 
 
@@ -41,12 +43,14 @@ def tune(key: jax.Array, integrand: Integrand, settings: Mapping[str, object]) -
 
 
 @standard_promotion()
-def report(key: jax.Array, integrand: WithSensitivities[_Result], settings: Mapping[str, object]) -> _Result:
+def with_sensitivities(
+    key: jax.Array, integrand: WithSensitivities[_Result], settings: Mapping[str, object]
+) -> _Result:
     refusal = "`greeks` cannot be differentiated again. Use `jax.grad` of `price`."
-    return without_slopes(functools.partial(_run, _report), refusal)(*prepare(key, integrand, settings))
+    return without_slopes(functools.partial(_run, _sensitivities), refusal)(*prepare(key, integrand, settings))
 
 
-def _report(integrand: WithSensitivities[_Result], job: Job) -> _Result:
+def _sensitivities(integrand: WithSensitivities[_Result], job: Job) -> _Result:
     moving = integrand.moving_leaves()
     return integrand.report(sensitivities(integrand.for_derivatives(moving), job, MovingLeaves.of(moving)))
 
@@ -59,7 +63,7 @@ def _run(stages: Callable[..., _Result], integrand: Integrand, job: Job, *more: 
     """Under a transformation the stages are one program. Outside, Python drives them and skips what is not needed."""
     if job.machine.is_in_explicit_mesh:
         return jax.sharding.auto_axes(_as_one_program(_replicated(stages)), out_sharding=jax.P())(integrand, job, *more)
-    if host.needs_tracing(integrand, job, more):
+    if is_traced((integrand, job, more)) or host.is_inside_jit():
         with jax.transfer_guard("allow"), collector_paused():
             return _as_one_program(_replicated(stages))(integrand, job, *more)
     with host.on_host(), collector_paused():

@@ -13,7 +13,7 @@ from jaxis.estimation.run import average_paths
 from jaxis.estimation.status import conclude, status_with_slopes
 from jaxis.runtime.host import xp
 from jaxis.sampling.integrand import Integrand, MovingLeaves
-from jaxis.sampling.proposal import as_tuned
+from jaxis.sampling.proposal import tilts_of
 
 _Report = TypeVar("_Report")
 
@@ -46,7 +46,7 @@ def sensitivities(
     integrand: Integrand, job: Job, moving: MovingLeaves, n_paths: jax.Array | None = None
 ) -> Sensitivities:
     """To the job's tolerance or, if given, from exactly `n_paths`. `integrand` comes from `for_derivatives`."""
-    simulator = job.simulator(integrand, moving=moving)
+    simulator = job.gradient_simulator(integrand, moving)
     pilot_seeds, estimate_seeds = stage_seeds(job.key)
     proposal, report = first_stage(job.simulator(integrand.for_tuning()) if job.pilot else simulator, pilot_seeds, job)
 
@@ -56,7 +56,7 @@ def sensitivities(
             None,
             xp.minimum(xp.round(n_paths / job.budget.width).astype(np.uint32), np.uint32(job.budget.cap)),
         )
-    summary = average_paths(simulator, as_tuned(proposal), estimate_seeds, job.budget, tolerance, job.progress, stop)
+    summary = average_paths(simulator, tilts_of(proposal), estimate_seeds, job.budget, tolerance, job.progress, stop)
 
     n_extras = simulator.n_means - 1 - moving.size(integrand)
     assert simulator.undefined is not None

@@ -15,8 +15,8 @@ from jaxis.runtime.programs import FOR_NO_PATHS, program
 from jaxis.sampling.integrand import Integrand, MovingLeaves
 from jaxis.sampling.method import N_SLOTS, Method, resolution_of
 from jaxis.sampling.mixture import MixtureSize
-from jaxis.sampling.proposal import Cells, Proposal, as_tuned
-from jaxis.sampling.simulator import Request, Simulator
+from jaxis.sampling.proposal import Cells, Proposal, tilts_of
+from jaxis.sampling.simulator import Simulator, SimulatorSettings
 from jaxis.sampling.span import N_REPLICATES, TILTS_A_ROUND, PilotPlan
 from jaxis.tuning.parameters import parameter_groups
 
@@ -28,38 +28,53 @@ class Job(Tree):
     tolerance: Tolerance | None
     budget: Budget = static()
     n_paths: int = static()  # that the pilot prepares for
-    n_idle_rows: int = static()  # see `Integrand.padded`
+    n_idle_rows: int = static()  # that pad the dates: see `Integrand.padded`
     machine: Machine = static()
     progress: bool = static()
 
     @property
     def pilot(self) -> PilotPlan | None:
         """None if there is surely nothing to tune."""
-        method = self.method
-        if self.proposal is not None or not (method.tilt or method.controls):
-            return None
-        return PilotPlan(method.n_pilot, method.rounds > 1, self.n_paths)
+        return self._pilot_for(self.n_paths) if self.proposal is None else None
 
-    def simulator(
-        self, integrand: Integrand, moving: MovingLeaves | None = None, is_pilot_only: bool = False
-    ) -> Simulator:
-        """With `moving`, one that brings the gradient in those leaves."""
-        method, tuned = self.method, None if self.proposal is None else as_tuned(self.proposal)
-        resolution = resolution_of(method) if tuned is None else tuned.resolution
-        uses_controls = (
-            method.controls and not integrand.is_conditioned if tuned is None else tuned.coefficients is not None
-        )
-        size = MixtureSize(N_SLOTS, N_SLOTS) if self.budget.n_slots > 1 else MixtureSize(2, 1)
-        pilot = self.pilot
-        if is_on_host() and not is_pilot_only:  # one program then serves any count of paths, and a reused proposal
-            pilot = self._replace(proposal=None).pilot
-            pilot = pilot and dataclasses.replace(pilot, n_paths=None)
-        if moving is not None:  # the derivative in an intensity comes from its weight
-            resolution, pilot = dataclasses.replace(resolution, kinds=(*resolution.kinds, "intensity")), None
+    def _pilot_for(self, n_paths: int | None) -> PilotPlan | None:
+        method = self.method
+        return PilotPlan(method.n_pilot, method.rounds > 1, n_paths) if method.tilt or method.controls else None
+
+    def simulator(self, integrand: Integrand) -> Simulator:
+        """On the host it has room for any pilot, so that any count of paths, and a reused proposal, share it."""
+        return self._simulator(integrand, self._pilot_for(None) if is_on_host() else self.pilot, None)
+
+    def pilot_simulator(self, integrand: Integrand) -> Simulator:
+        """With room for just this job's pilot, which the user will get."""
+        return self._simulator(integrand, self.pilot, None)
+
+    def gradient_simulator(self, integrand: Integrand, moving: MovingLeaves) -> Simulator:
+        return self._simulator(integrand, None, moving)
+
+    def _mixture_size(self, pilot: PilotPlan | None) -> MixtureSize:
+        """The untilted law, the components, and any tilts that explore."""
         if pilot and pilot.has_rounds:
-            size = MixtureSize(N_SLOTS + TILTS_A_ROUND, TILTS_A_ROUND)
-        longest_span = None if is_on_host() else self.budget.cap
-        request = Request(resolution, method.sampler, uses_controls, size, self.machine, pilot, longest_span, moving)
+            return MixtureSize(n_tilts=N_SLOTS + TILTS_A_ROUND, n_slots=TILTS_A_ROUND)
+        return MixtureSize(n_tilts=max(self.budget.n_slots, 2), n_slots=self.budget.n_slots)
+
+    def _simulator(self, integrand: Integrand, pilot: PilotPlan | None, moving: MovingLeaves | None) -> Simulator:
+        method, tuned = self.method, None if self.proposal is None else tilts_of(self.proposal)
+        resolution, uses_controls = resolution_of(method), method.controls and not integrand.is_conditioned
+        if tuned is not None:
+            resolution, uses_controls = tuned.resolution, tuned.coefficients is not None
+        if moving is not None:  # the derivative in an intensity comes from its weight
+            resolution = dataclasses.replace(resolution, kinds=(*resolution.kinds, "intensity"))
+        settings = SimulatorSettings(
+            resolution=resolution,
+            sampler=method.sampler,
+            uses_controls=uses_controls,
+            mixture_size=self._mixture_size(pilot),
+            machine=self.machine,
+            pilot=pilot,
+            longest_span=None if is_on_host() else self.budget.cap,
+            moving=moving,
+        )
 
         def check(family: JointFamily, cells: Cells) -> None:
             if tuned is not None:
@@ -67,7 +82,7 @@ class Job(Tree):
             else:
                 parameter_groups(family, method)
 
-        return Simulator(integrand, request, check)
+        return Simulator(integrand, settings, check)
 
 
 @program(FOR_NO_PATHS)

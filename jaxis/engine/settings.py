@@ -17,7 +17,7 @@ from jaxis.estimation.budget import Budget, Tolerance
 from jaxis.runtime.machine import Machine
 from jaxis.sampling.integrand import Integrand
 from jaxis.sampling.method import Method, n_slots, resolution_of
-from jaxis.sampling.proposal import Proposal, as_tuned, check_proposal
+from jaxis.sampling.proposal import Proposal, check_proposal, tilts_of
 
 _I = TypeVar("_I", bound=Integrand)
 
@@ -95,7 +95,7 @@ def prepare(key: jax.Array, integrand: _I, settings: Mapping[str, Any]) -> tuple
 
     resolution, conditions, slots = resolution_of(method), method.conditioning, n_slots(method)
     if proposal is not None:
-        tuned = as_tuned(proposal)
+        tuned = tilts_of(proposal)
         # A tilt suits the integrand that it was tuned on: conditioning takes one drift's job away.
         resolution, conditions, slots = tuned.resolution, tuned.is_conditioned, len(tuned.slots)
         proposal = as_leaves(proposal if is_traced(proposal) else jax.device_get(proposal))  # off its own mesh

@@ -7,9 +7,9 @@ from jaxis.estimation.estimate import Estimate
 from jaxis.estimation.run import average_paths
 from jaxis.estimation.status import conclude
 from jaxis.sampling.integrand import Integrand
-from jaxis.sampling.proposal import Proposal, as_tuned
+from jaxis.sampling.proposal import Proposal, tilts_of
 from jaxis.sampling.simulator import Simulator
-from jaxis.tuning.result import Report, Tuning, proposal_from, tuning_from
+from jaxis.tuning.result import PilotReport, Tuning, proposal_from, tuning_from
 from jaxis.tuning.rounds import run_rounds
 
 
@@ -21,23 +21,23 @@ def two_stages(integrand: Integrand, job: Job) -> Estimate:
     proposal, report = first_stage(simulator, pilot_seeds, job)
 
     # Stage 2: average the weighted integrand, on paths that the first stage has not seen.
-    summary = average_paths(simulator, as_tuned(proposal), estimate_seeds, job.budget, job.tolerance, job.progress)
+    summary = average_paths(simulator, tilts_of(proposal), estimate_seeds, job.budget, job.tolerance, job.progress)
     return conclude(summary, simulator.facts, proposal, report, job.budget, job.tolerance)
 
 
-def first_stage(simulator: Simulator, seeds: jax.Array, job: Job) -> tuple[Proposal, Report]:
+def first_stage(simulator: Simulator, seeds: jax.Array, job: Job) -> tuple[Proposal, PilotReport]:
     """There is no pilot if the caller brought a proposal, or if the method has nothing to tune."""
     if job.proposal is not None:
-        return job.proposal, Report.without_pilot()
-    if not job.pilot or not (simulator.family.size or simulator.request.uses_controls):
-        return proposal_from(None, simulator, job.n_idle_rows), Report.without_pilot()
+        return job.proposal, PilotReport.without_pilot()
+    if not job.pilot or not (simulator.family.size or simulator.settings.uses_controls):
+        return proposal_from(None, simulator, job.n_idle_rows), PilotReport.without_pilot()
     rounds = run_rounds(simulator, seeds, job.method, job.pilot)
-    return proposal_from(rounds, simulator, job.n_idle_rows), Report.of(rounds, simulator)
+    return proposal_from(rounds, simulator, job.n_idle_rows), PilotReport.of(rounds, simulator)
 
 
 def first_stage_alone(integrand: Integrand, job: Job) -> Tuning:
     """On the seeds that it has in a whole run."""
-    simulator = job.simulator(integrand, is_pilot_only=True)
+    simulator = job.pilot_simulator(integrand)
     if not job.pilot or not simulator.family.size:
         raise ValueError(f"`method` leaves nothing to tune: this noise has no tilt among {job.method.tilt}.")
     rounds = run_rounds(simulator, stage_seeds(job.key)[0], job.method, job.pilot)

@@ -11,10 +11,10 @@ from jaxis.estimation.status import may_stop
 from jaxis.estimation.summary import Summary
 from jaxis.runtime import host
 from jaxis.runtime.host import xp
-from jaxis.sampling.block import Order
+from jaxis.sampling.block import BlockInputs
 from jaxis.sampling.integrand import N_CONTROLS
 from jaxis.sampling.moments import Moments
-from jaxis.sampling.proposal import Tuned
+from jaxis.sampling.proposal import ProposalTilts
 from jaxis.sampling.simulator import Simulator
 from jaxis.sampling.span import N_REPLICATES, Span
 
@@ -29,7 +29,7 @@ class _Run(NamedTuple):
 
 def average_paths(
     simulator: Simulator,
-    proposal: Tuned,
+    proposal: ProposalTilts,
     seeds: jax.Array,
     budget: Budget,
     tolerance: Tolerance | None,
@@ -37,7 +37,7 @@ def average_paths(
     first_stop: jax.Array | None = None,
 ) -> Summary:
     """Under a tolerance, each further span doubles the paths. Without one there is one span, up to `first_stop`."""
-    tilts = proposal.tilts_for(simulator.family, simulator.geometry, simulator.request.moving is not None)
+    tilts = proposal.tilts_for(simulator.family, simulator.geometry, simulator.settings.moving is not None)
     mixture, facts, bar = simulator.mixture(tilts, proposal.slots), simulator.facts, Bar()
     coefficients = xp.zeros(1 + N_CONTROLS) if proposal.coefficients is None else proposal.coefficients
 
@@ -45,10 +45,10 @@ def average_paths(
         return Summary.of(run.replicates, run.stop.astype(float) * budget.width, budget, facts)
 
     def add_batch(run: _Run) -> _Run:
-        order = Order(
+        inputs = BlockInputs(
             mixture, Span.of(run.start, run.stop, budget.n_slots, budget.width), coefficients, xp.asarray(False)
         )
-        new, blocks_done = simulator.moments(order, seeds, run.blocks_done)
+        new, blocks_done = simulator.moments(inputs, seeds, run.blocks_done)
         run = run._replace(replicates=new.merged(run.replicates), blocks_done=blocks_done, is_finished=blocks_done == 0)
         ends_span = run.is_finished
         if tolerance is not None:

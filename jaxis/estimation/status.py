@@ -11,7 +11,7 @@ from jaxis.numerics.special import ratio
 from jaxis.runtime.host import xp
 from jaxis.sampling.integrand import Facts
 from jaxis.sampling.proposal import Proposal
-from jaxis.tuning.result import Report
+from jaxis.tuning.result import PilotReport
 
 _FEWEST_PAYING = 16.0  # effective paths
 _FEWEST_IN_PILOT = 8.0
@@ -55,7 +55,7 @@ def _first_cause(causes: dict[Status, jax.Array]) -> jax.Array:
 
 
 def conclude(
-    summary: Summary, facts: Facts, proposal: Proposal, report: Report, budget: Budget, tolerance: Tolerance | None
+    summary: Summary, facts: Facts, proposal: Proposal, report: PilotReport, budget: Budget, tolerance: Tolerance | None
 ) -> Estimate:
     total, value, stderr = summary.total, summary.value, summary.stderr
     is_random, paying = ~xp.asarray(facts.is_certain), xp.round(total.paying_share * summary.n_paths)

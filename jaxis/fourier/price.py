@@ -35,6 +35,7 @@ class Contract(NamedTuple):
 
     @classmethod
     def of(cls, option: Option) -> "Contract":
+        option = option.as_built_in()
         assert isinstance(option, European | Digital)
         payoff, cash = _VANILLA, 1.0
         if isinstance(option, Digital):
@@ -117,7 +118,7 @@ def _price(model: Model, contract: Contract) -> jax.Array:
     is_valid = model.has_valid_values() & NON_NEGATIVE.holds(quoted_strike) & NON_NEGATIVE.holds(maturity)
     is_valid &= FINITE.holds(cash)
     model = model._replace(**{name: jnp.reshape(x, ()).astype(float) for name, x in _single_numbers(model).items()})
-    forward = model.spot * jnp.exp(model.carry_rate * maturity)
+    forward = model.spot * jnp.exp(model.rate_less_yield * maturity)
     chex.assert_rank(forward, 0)
     strike, is_free = quoted_strike / forward, quoted_strike == 0
     k = jnp.log(jnp.where(is_free, 1.0, strike))

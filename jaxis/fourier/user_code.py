@@ -35,7 +35,7 @@ class CurrentModel(Tree):
         def run(current: CurrentModel) -> tuple[jax.typing.ArrayLike, ...]:
             model = current.model()
             log_moments = model.log_mgf(jnp.zeros((2, 2), complex), jnp.ones(()))
-            return log_moments, model.carry_rate, model.has_valid_values(), model.is_deterministic()
+            return log_moments, model.rate_less_yield, model.has_valid_values(), model.is_deterministic()
 
         program = jax.make_jaxpr(run)(current)
         return current if is_traced(program.consts) else current._replace(digest=fingerprint_with_values(program))

@@ -18,12 +18,14 @@ class Diffusion(CorrelatedModel):
 
     sigma: Number = number(NON_NEGATIVE, ndim=1)
 
-    is_standard: ClassVar[bool] = True
+    has_built_in_law: ClassVar[bool] = True
 
     def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
         lengths = step_lengths(times)[:, None]
         return GaussianSteps(
-            (self.carry_rate - self.sigma**2 / 2) * lengths, self.sigma * safe_sqrt(lengths), self.correlation_root()
+            (self.rate_less_yield - self.sigma**2 / 2) * lengths,
+            self.sigma * safe_sqrt(lengths),
+            self.correlation_root(),
         )
 
     def is_deterministic(self) -> Number:

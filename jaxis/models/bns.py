@@ -71,7 +71,7 @@ class BNS(CorrelatedModel):
     leverage: Number = number(default=0.0, ndim=1)
     systemic: VarianceJumps | None = subtree()
 
-    is_standard: ClassVar[bool] = True
+    has_built_in_law: ClassVar[bool] = True
 
     def _check_structure(self) -> None:
         super()._check_structure()
@@ -119,7 +119,7 @@ class BNS(CorrelatedModel):
         integrals = _cross(opening) * decayed_time(_pair_decay(decay), lengths[..., None]) + added
         variances = diagonal(integrals)
         growth = _to_assets(self._jumps().growth(self._leverages()), self.n_assets)
-        mean = (self.carry_rate - growth) * lengths - variances / 2 + log_jumps
+        mean = (self.rate_less_yield - growth) * lengths - variances / 2 + log_jumps
         if self.n_assets == 1:
             # An empty step has no slope: a huge one would swamp those of the dates on either side.
             return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(at_least(variances, _LEAST_VARIANCE**2)), 0.0))

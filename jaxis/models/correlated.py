@@ -69,7 +69,7 @@ class CorrelatedModel(GaussianModel):
 
     def for_option(self, maturity: Number, n_dates: int) -> Self:
         """float32 would change what 0.999999 leaves to a spread by 1%. So such a root is taken in float64, if known."""
-        if self.n_assets == 1 or is_traced(self.correlation) or not self.is_standard:
+        if self.n_assets == 1 or is_traced(self.correlation) or not self.has_built_in_law:
             return self
         given = np.asarray(self.correlation, np.float64)
         matrix = np.where(np.eye(self.n_assets, dtype=bool), 1.0, (given + given.T) / 2)

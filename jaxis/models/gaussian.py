@@ -108,7 +108,7 @@ class GaussianModel(Model):
         return Normal((len(times), self.n_assets), times), *self.other_noise(times)
 
     def path(self, times: jax.Array, *draws: Any) -> jax.Array:
-        return self.checked_steps(times, *draws[1:])[0].prices(self.spot_vector, draws[0])
+        return self.checked_steps(times, *draws[1:])[0].prices(self.spot_as_vector, draws[0])
 
     def scored_steps(self, times: jax.Array, *draws: Any) -> tuple[GaussianSteps, jax.Array | None]:
         """For derivatives. A model may hold some draws still, and return 0 with the slope of their log probability."""

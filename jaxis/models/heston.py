@@ -55,7 +55,7 @@ class Heston(GaussianModel):
     n_substeps: int | None = static(None)
     _n_spare: int | None = static(None, init=False, repr=False)  # sub-steps of a path, beyond one for each date
 
-    is_standard: ClassVar[bool] = True
+    has_built_in_law: ClassVar[bool] = True
 
     def _check_structure(self) -> None:
         if self.n_assets > 1:
@@ -125,7 +125,7 @@ class Heston(GaussianModel):
         gaps = ratio(step_lengths(times), times[-1])
         return gaps, gaps / (1 + self._spare_steps(times) * gaps)
 
-    def step_bias(self, times: jax.Array, is_continuous: bool) -> jax.tree_util.Partial:
+    def bound_on_step_bias(self, times: jax.Array, is_continuous: bool) -> jax.tree_util.Partial:
         gaps, steps = self._step_shares(times)
         n_steps = lax.rsqrt(jnp.sum(gaps * steps**2))  # even ones, with about the same bias
         return jax.tree_util.Partial(absolute_bias, self._dynamics, self.variance, times[-1], n_steps, is_continuous)
@@ -170,7 +170,7 @@ class Heston(GaussianModel):
         (_, score, totals), running = lax.scan(substep, start, (draws[0], shared, grid.is_first))
         log_factor, integral = totals if running is None else (sums[grid.last] for sums in running)
         log_rest, left = dynamics.settle(integral, shared.residual[grid.last], draws[1])
-        drift = jnp.where(dynamics.has_correction(longest), self.carry_rate * lengths, jnp.nan)
+        drift = jnp.where(dynamics.has_correction(longest), self.rate_less_yield * lengths, jnp.nan)
         mean = drift + jnp.where(lengths > 0, log_factor + log_rest - left / 2, 0.0)
         scale = jnp.where(lengths > 0, jnp.sqrt(left), 0.0)
         return GaussianSteps(mean, scale), score

@@ -17,6 +17,10 @@ from jaxis.noise.source import Source, step_lengths
 
 def check_systemic(systemic: Record | None, kind: type[Record]) -> None:
     check_type("systemic", systemic, kind | None, f"`{kind.__name__}(...)` or None")
+    if systemic is not None and type(systemic) is not kind and issubclass(kind, JumpLaw):
+        raise TypeError(
+            f"`systemic` must be `{kind.__name__}` itself. For a law of your own, subclass `GaussianModel`."
+        )
     if systemic is not None and any(leaf.ndim for leaf in jax.tree.leaves(systemic)):
         raise ValueError(f"`systemic` is one source, so each of its fields must be one number; got {systemic!r}.")
 

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import types
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from jaxis.core.checks import POSITIVE, Number, as_number, check_per_asset
 from jaxis.core.limits import MAX_ASSETS
-from jaxis.core.record import Record, number
+from jaxis.core.record import Record, is_ours, number
 from jaxis.core.user_data import as_user_data, as_user_numbers
 from jaxis.noise.source import Source
 from jaxis.runtime.promotion import standard_promotion
@@ -39,21 +40,24 @@ class Model(Record, abc.ABC):
     rate: Number = number()
     dividend_yield: Number = number(default=0.0, ndim=1)
 
-    # The law is one of ours: prices grow at the carry on average, returns do not depend on the spot,
-    # a step of no length changes nothing, and the methods read nothing but the fields.
-    is_standard: ClassVar[bool] = False
+    # Only for the models of this package. It promises that prices grow at the carry on average, returns do not
+    # depend on the spot, a step of no length changes nothing, and the methods read nothing but the fields.
+    has_built_in_law: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        own_law = [name for name in _LAW if name in vars(cls)]
-        if cls.__module__.startswith("jaxis."):
-            for name in own_law:  # a user's subclass may call these under its own rules of promotion
+        if is_ours(cls):
+            for name in vars(cls).keys() & _LAW:  # a user's subclass may call these under its own rules of promotion
                 setattr(cls, name, standard_promotion()(vars(cls)[name]))
-        elif own_law:
-            # What a built-in parent knows of its own law no longer holds.
-            cls.is_standard = False
-            for name in ("is_deterministic", "log_mgf"):
-                setattr(cls, name, vars(cls).get(name, getattr(Model, name)))
+            return
+        methods = {
+            name for kind in cls.__mro__ if is_ours(kind) for name, x in vars(kind).items() if _is_method(name, x)
+        }
+        written = {name for kind in cls.__mro__ if not is_ours(kind) for name in vars(kind)}
+        if written & methods:
+            cls.has_built_in_law = False
+            for name in {"is_deterministic", "log_mgf"} - written:  # what a parent knows of its law no longer holds
+                setattr(cls, name, getattr(Model, name))
 
     @abc.abstractmethod
     def noise(self, times: jax.Array) -> tuple[Source, ...]:
@@ -68,11 +72,11 @@ class Model(Record, abc.ABC):
         return jnp.size(self.spot)
 
     @property
-    def spot_vector(self) -> jax.Array:
+    def spot_as_vector(self) -> jax.Array:
         return jnp.reshape(self.spot, -1)
 
     @property
-    def carry_rate(self) -> jax.Array:
+    def rate_less_yield(self) -> jax.Array:
         return self.rate - self.dividend_yield
 
     def for_option(self, maturity: Number, n_dates: int) -> Self:
@@ -96,7 +100,7 @@ class Model(Record, abc.ABC):
         """Fields, each with whether its derivative cannot be estimated at these values."""
         return iter(())
 
-    def step_bias(self, times: jax.Array, is_continuous: bool) -> jax.tree_util.Partial | None:
+    def bound_on_step_bias(self, times: jax.Array, is_continuous: bool) -> jax.tree_util.Partial | None:
         """If the model takes a time step, a function in `xp` of a payoff's mean size and root mean square.
 
         It gives about the most that the step shifts that payoff's mean.
@@ -141,6 +145,10 @@ class Model(Record, abc.ABC):
         for field in self.number_fields():
             if field.metadata.get("ndim") == 1:
                 check_per_asset(field.name, getattr(self, field.name), self.n_assets)
+
+
+def _is_method(name: str, member: object) -> bool:
+    return not name.startswith("__") and isinstance(member, types.FunctionType | property)
 
 
 def _is_users(field: dataclasses.Field[Any]) -> bool:

@@ -59,7 +59,7 @@ class _Traced(Model):
     def fields_without_slope(self) -> Iterator[tuple[str, Number]]:
         return iter(self._before(self.times).without_slope.items())
 
-    def step_bias(self, times: jax.Array, is_continuous: bool) -> jax.tree_util.Partial | None:
+    def bound_on_step_bias(self, times: jax.Array, is_continuous: bool) -> jax.tree_util.Partial | None:
         return self._before(times).step_bias[is_continuous]
 
     def share_behind_slopes(self, times: jax.Array) -> Number:
@@ -91,7 +91,7 @@ class _TracedSteps(_Traced, GaussianModel):
 
 def as_priced(model: Model, n_dates: int) -> Model:
     """A built-in model in the working type, or a user's model traced on this many dates."""
-    if model.is_standard:
+    if model.has_built_in_law:
         return as_leaves(model)
     is_gaussian, times = isinstance(model, GaussianModel), as_leaves(np.ones(n_dates))
     noise_name, path_name = ("other_noise", "steps") if is_gaussian else ("noise", "path")
@@ -109,7 +109,7 @@ def as_priced(model: Model, n_dates: int) -> Model:
                     model.has_valid_values(),
                     model.is_deterministic(),
                     dict(model.fields_without_slope()),
-                    (model.step_bias(times, False), model.step_bias(times, True)),
+                    (model.bound_on_step_bias(times, False), model.bound_on_step_bias(times, True)),
                     model.share_behind_slopes(times),
                 )
 

@@ -61,7 +61,7 @@ class CompoundPoisson(Jumping, kw_only=False):
         return np.repeat([0.0, *np.stack([sizes, dates], axis=1).ravel()], self.cells[1])
 
     def _two_sided(self) -> tuple[JumpLaw, jax.Array, jax.Array] | None:
-        return self._law().two_sided(self._means(1).T) if self._is_differentiated else None
+        return self._law().with_both_signs(self._means(1).T) if self._is_differentiated else None
 
     def _drawn_law(self) -> JumpLaw:
         two_sided = self._two_sided()

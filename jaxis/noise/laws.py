@@ -77,7 +77,7 @@ class JumpLaw(Record, abc.ABC, kw_only=False):
         """The quantile of a sum of `count` sizes, if it has a closed form."""
         return None
 
-    def two_sided(self, expected_count: jax.Array) -> tuple[Self, jax.Array, jax.Array] | None:
+    def with_both_signs(self, expected_count: jax.Array) -> tuple[Self, jax.Array, jax.Array] | None:
         """If a derivative needs sizes that this law all but never draws, a law that does draw them.
 
         With it come the log likelihood ratios of one upward and of one downward jump.
@@ -146,7 +146,7 @@ class DoubleExponentialJumps(JumpLaw, kw_only=False):
         rate = jnp.where(size > 0, self.eta_up, self.eta_down)
         return jnp.log(jnp.where(size > 0, self.p_up, 1 - self.p_up) * rate) - rate * jnp.abs(size)
 
-    def two_sided(self, expected_count: jax.Array) -> tuple[Self, jax.Array, jax.Array]:
+    def with_both_signs(self, expected_count: jax.Array) -> tuple[Self, jax.Array, jax.Array]:
         margin = jax.lax.stop_gradient(0.05 / jnp.maximum(expected_count, 1.0))
         p_up = jnp.clip(self.p_up, margin, 1 - margin)
         up = jnp.log(at_least(self.p_up, NEGLIGIBLE_MEAN) / p_up)

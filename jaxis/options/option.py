@@ -1,6 +1,7 @@
 """What an option gives the pricer, and the dates that it looks at."""
 
 import abc
+import dataclasses
 from collections.abc import Iterator
 from typing import ClassVar, Self
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from jaxis.core.checks import NON_NEGATIVE, Domain, Number, as_count, as_leaves, check_choice, show
 from jaxis.core.limits import MAX_DATES
-from jaxis.core.record import Condition, Record, number, subtree
+from jaxis.core.record import Condition, Record, is_ours, number, subtree
 from jaxis.core.tree import is_traced, static
 
 _DATE = Domain("after 0 and finite (today's price is the spot; past ones are `past_fixings`)", low=0.0, open_low=True)
@@ -66,6 +67,15 @@ class Option(Record, abc.ABC):
     def present_value(self, path: jax.Array, rate: jax.Array) -> jax.Array:
         chex.assert_shape(path, (self.n_dates + 1, None))
         return jnp.sum(jnp.exp(-rate * self.payment_dates()) * self.payoff(path))
+
+    def as_built_in(self) -> "Option":
+        """A user's subclass may add helpers, which pricing ignores. It cannot pay something else."""
+        kind = next(filter(is_ours, type(self).__mro__))
+        if type(self).payoff is not kind.payoff or hasattr(self, "_payoff"):  # type: ignore[attr-defined]
+            raise TypeError(
+                f"`option` overrides the payoff of `{kind.__name__}`. Write it as a `jaxis.Payoff` instead."
+            )
+        return kind.unchecked({field.name: getattr(self, field.name) for field in dataclasses.fields(kind)})  # type: ignore[attr-defined]
 
     def for_assets(self, n_assets: int) -> Self:
         """Check that the option suits this many assets, and give it as it is priced.

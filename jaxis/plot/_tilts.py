@@ -8,9 +8,9 @@ from jaxis.models.model import Model
 from jaxis.noise.joint import JointFamily, Resolution
 from jaxis.options.option import Option
 from jaxis.plot._axes import Axes, as_axes, with_legend
-from jaxis.pricing.integrand import Valuation
+from jaxis.pricing.valuation import Valuation
 from jaxis.runtime.promotion import standard_promotion
-from jaxis.sampling.proposal import Cells, Proposal, as_tuned
+from jaxis.sampling.proposal import Cells, Proposal, tilts_of
 
 _MOST_IN_A_LEGEND = 6
 
@@ -78,7 +78,7 @@ def _rates(kind: str, proposal: Proposal, model: Model, option: Option) -> list[
     if flat.ndim > 1:
         raise ValueError(f"`proposal` holds a batch of shape {flat.shape[:-1]}. Pass one.")
     cells, all_lengths = jax.device_get(_grids(Valuation.of(model, option)))
-    as_tuned(proposal).check_fit(cells.signature(0))
+    tilts_of(proposal).check_fit(cells.signature(0))
     for untilted, lengths in zip(cells.untilted, all_lengths, strict=True):
         if (own := untilted.get(kind)) is None:
             continue

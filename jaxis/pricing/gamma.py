@@ -12,12 +12,16 @@ import jax.numpy as jnp
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.options.conditional import Conditional
 from jaxis.pricing.conditioning import split
-from jaxis.pricing.integrand import Valuation
 from jaxis.pricing.likelihood import spot_scores, spot_slope, with_spot
+from jaxis.pricing.valuation import Valuation
 
 
 def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
-    option, spot, persistence = cast(Conditional, valuation.contract), valuation.model.spot_vector, steps.persistence()
+    option, spot, persistence = (
+        cast(Conditional, valuation.contract),
+        valuation.model.spot_as_vector,
+        steps.persistence(),
+    )
     fan, direction, drawn = split(steps, spot, normals, option)
     discount = jnp.exp(-valuation.model.rate * option.payment_dates())
 
@@ -48,7 +52,7 @@ def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) ->
 def _plain(
     valuation: Valuation, steps: GaussianSteps, normals: jax.Array, coins: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    option, spot, persistence = valuation.contract, valuation.model.spot_vector, steps.persistence()
+    option, spot, persistence = valuation.contract, valuation.model.spot_as_vector, steps.persistence()
     prices = steps.prices(spot, normals)
     scores = spot_scores(steps, normals)
 
@@ -77,7 +81,9 @@ def gamma(valuation: Valuation, draws: tuple[jax.Array, ...]) -> jax.Array:
     model = cast(GaussianModel, valuation.model)
     (normals, *others), dates = valuation.model_draws(draws), valuation.contract.dates()
     # These formulas need steps that do not depend on the spot. If a user's do, NaN refuses gamma.
-    steps, _ = (model if model.is_standard else model._replace(spot=model.spot * jnp.nan)).checked_steps(dates, *others)
+    steps, _ = (model if model.has_built_in_law else model._replace(spot=model.spot * jnp.nan)).checked_steps(
+        dates, *others
+    )
     if valuation.conditions:
         first, second = _averaged(valuation, steps, normals)
     else:

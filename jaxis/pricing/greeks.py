@@ -20,7 +20,8 @@ from jaxis.models.model import Model
 from jaxis.numerics.special import quotient, ratio
 from jaxis.options.option import Option
 from jaxis.pricing.gamma import gamma
-from jaxis.pricing.integrand import Valuation
+from jaxis.pricing.likelihood import SPOT_NUDGE
+from jaxis.pricing.valuation import Valuation
 from jaxis.runtime.host import fetch, xp
 from jaxis.runtime.slopes import held_still
 from jaxis.sampling.integrand import MovingLeaves, Outcome
@@ -145,7 +146,9 @@ class _GreeksIntegrand(Valuation, WithSensitivities[Greeks]):
         entries: dict[str, Measurement] = {
             "price": price,
             "delta": in_field("spot"),
-            "gamma": jax.tree.map(per_spot_squared, measured(second[0], second[1], 1.0)),
+            "gamma": jax.tree.map(
+                per_spot_squared, measured(second[0], second[1], SPOT_NUDGE if self.option.reads_spot else 1.0)
+            ),
         }
         if "sigma" in fields or "variance" in fields:
             entries["vega"] = (
@@ -177,6 +180,6 @@ def greeks(key: jax.Array, model: Model, option: Option, **settings: Unpack[Sett
         >>> f"{result['delta'].value:.4f} {result['gamma'].value:.4f}"
         '0.6368 0.0188'
     """
-    result = calls.report(key, _GreeksIntegrand.of(model, option), settings)
+    result = calls.with_sensitivities(key, _GreeksIntegrand.of(model, option), settings)
     warn_if_unreliable(result.status)
     return result

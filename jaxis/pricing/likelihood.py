@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxis.models.gaussian import GaussianSteps
 
-_SPOT_NUDGE = 0.03  # in standard deviations of the first step
+SPOT_NUDGE = 0.03  # in standard deviations of the first step
 
 
 def with_spot(spot: jax.Array, prices: jax.Array) -> jax.Array:
@@ -47,6 +47,6 @@ def spot_slope(
     """
     first = steps.first_step()
     deviations = jnp.abs(first.pivots()[0])
-    nudge = jnp.where(coins < 0.5, -1.0, 1.0) * jnp.maximum(_SPOT_NUDGE * deviations, 1e-5)
+    nudge = jnp.where(coins < 0.5, -1.0, 1.0) * jnp.maximum(SPOT_NUDGE * deviations, 1e-5)
     up, down = spot * (1 + nudge), spot * (1 - nudge)
     return (fn(up) - fn(down))[..., None] * (spot / (up - down))

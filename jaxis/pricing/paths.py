@@ -15,29 +15,29 @@ from jaxis.noise.joint import JointFamily, Resolution
 from jaxis.noise.stream import Stream
 from jaxis.options.option import Option
 from jaxis.options.payoff import Payoff
-from jaxis.pricing.integrand import Valuation
 from jaxis.pricing.likelihood import with_spot
+from jaxis.pricing.valuation import Valuation
 from jaxis.runtime.batching import vmap_last
 from jaxis.runtime.machine import default_platform
 from jaxis.runtime.promotion import standard_promotion
 from jaxis.runtime.slopes import without_slopes
 from jaxis.sampling.block import draw_noise
-from jaxis.sampling.proposal import Cells, Proposal, as_tuned, check_proposal
+from jaxis.sampling.proposal import Cells, Proposal, check_proposal, tilts_of
 
 
 def _draw_paths(
     key: jax.Array, valuation: Valuation, proposal: Proposal | None, n_paths: int, sampler: str
 ) -> jax.Array:
     noise, on_cpu = valuation.noise(), default_platform() == "cpu"
-    family = JointFamily.of(noise, Resolution() if proposal is None else as_tuned(proposal).resolution)
+    family = JointFamily.of(noise, Resolution() if proposal is None else tilts_of(proposal).resolution)
     tilt = jnp.zeros(0)
     if proposal is not None:
-        as_tuned(proposal).check_fit(Cells.of(noise, family).signature(0))
-        tilt = as_tuned(proposal).tilts_for(family, family.geometry())[1]
+        tilts_of(proposal).check_fit(Cells.of(noise, family).signature(0))
+        tilt = tilts_of(proposal).tilts_for(family, family.geometry())[1]
     stream = Stream(stage_seeds(key)[1, 0], jnp.uint32(0), n_paths, sampler=sampler, on_cpu=on_cpu)
 
     def path(*values: jax.Array) -> jax.Array:
-        return with_spot(valuation.model.spot_vector, valuation.prices(*values))
+        return with_spot(valuation.model.spot_as_vector, valuation.prices(*values))
 
     values = [draw.value for draw in draw_noise(noise, family, tilt[:, None], stream)]
     paths = vmap_last(path, *values, n_paths=n_paths, on_cpu=on_cpu)

@@ -9,7 +9,7 @@ from jaxis.engine.settings import Settings
 from jaxis.estimation.estimate import Estimate, warn_if_unreliable
 from jaxis.models.model import Model
 from jaxis.options.option import Option
-from jaxis.pricing.integrand import Valuation
+from jaxis.pricing.valuation import Valuation
 from jaxis.tuning.result import Tuning
 
 

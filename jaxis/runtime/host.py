@@ -35,9 +35,9 @@ else:
     xp = _Namespace()
 
 
-def needs_tracing(*arguments: object) -> bool:
-    """Whether a call is inside `jit` or has traced arguments. Under `jit` even a new constant is a tracer."""
-    return is_traced(arguments) or is_traced(jax.device_put(np.zeros((), np.int32)))
+def is_inside_jit() -> bool:
+    """There, even a new constant is a tracer."""
+    return is_traced(jax.device_put(np.zeros((), np.int32)))
 
 
 @contextlib.contextmanager

@@ -41,7 +41,7 @@ class BlockSettings:
     is_grouped: bool
 
 
-class Order(NamedTuple):
+class BlockInputs(NamedTuple):
     """What all the blocks of one run are asked to draw."""
 
     mixture: Mixture
@@ -105,17 +105,17 @@ def _evaluate(
     integrand: Integrand,
     noise: Sequence[Source],
     family: JointFamily,
-    order: Order,
+    inputs: BlockInputs,
     address: Address,
     loop: Loop,
 ) -> _Evaluated:
-    (seed, replicate, first_path), n_paths, mixture = address, settings.n_paths, order.mixture
+    (seed, replicate, first_path), n_paths, mixture = address, settings.n_paths, inputs.mixture
     slots = mixture.slots
     if len(slots) > 1:
         starts = first_path + np.arange(0, n_paths, PATHS_PER_TILT, dtype=np.uint32)
-        slots = slots.at[order.span.slot_of(starts)].get(mode="clip")
+        slots = slots.at[inputs.span.slot_of(starts)].get(mode="clip")
     tilts = stored(mixture.tilts.at[slots].get(mode="clip").T)
-    uses_sobol = ~order.is_pilot if settings.has_independent_pilot else True
+    uses_sobol = ~inputs.is_pilot if settings.has_independent_pilot else True
     stream = Stream(
         seed, first_path, n_paths, 0, settings.sampler, None, uses_sobol, settings.on_cpu, settings.is_grouped
     )
@@ -136,7 +136,7 @@ def _evaluate(
     if settings.uses_controls:
         controls = jnp.zeros((N_CONTROLS, n_paths)) if outcome.controls is None else outcome.controls
         for coefficient, variate in zip(
-            order.coefficients, control_variates(jnp.exp(log_weight), controls), strict=True
+            inputs.coefficients, control_variates(jnp.exp(log_weight), controls), strict=True
         ):
             estimator = estimator - jnp.where(coefficient == 0, 0.0, coefficient * variate)
 
@@ -148,7 +148,7 @@ def _evaluate(
     roundings = 1 + jnp.abs(log_weight) / 2 + sum(draw.rounding for draw in draws) / float(jnp.finfo(value.dtype).eps)
     magnitude = jnp.maximum(outcome.magnitude * factor, jnp.abs(payoff) * roundings)
     crude = jnp.where(jnp.isfinite(plain), plain, 0.0) * jnp.exp(log_weight / 2 + log_scale)
-    is_used = order.span.holds(first_path + lax.iota(np.uint32, n_paths))
+    is_used = inputs.span.holds(first_path + lax.iota(np.uint32, n_paths))
     paths = Paths(value, jnp.asarray(outcome.log_scale), jnp.where(is_used, log_weight, -jnp.inf), controls, statistics)
     return _Evaluated(outcome, paths, Weighted(estimator, payoff, crude, value, magnitude), factor, is_used)
 
@@ -156,11 +156,11 @@ def _evaluate(
 def value_block(
     settings: BlockSettings,
     problem: tuple[Integrand, Sequence[Source], JointFamily],
-    order: Order,
+    inputs: BlockInputs,
     address: Address,
 ) -> Block:
     """For the pilot and the estimate alike."""
-    block = _evaluate(settings, *problem, order, address, host.repeat)
+    block = _evaluate(settings, *problem, inputs, address, host.repeat)
     return Block(block_sums(block.weighted, block.is_used), block.paths.packed())
 
 
@@ -168,7 +168,7 @@ def gradient_block(
     settings: BlockSettings,
     moving: MovingLeaves,
     integrand: Integrand,
-    order: Order,
+    inputs: BlockInputs,
     address: Address,
 ) -> Block:
     """The sums, followed by the means of the extras and of the gradient.
@@ -181,7 +181,7 @@ def gradient_block(
         moved = moving.put(integrand, leaves)
         noise = [source.for_derivatives() for source in moved.noise()]
         family = JointFamily.of(noise, settings.resolution)
-        reweighed = order._replace(mixture=order.mixture.against(family))
+        reweighed = inputs._replace(mixture=inputs.mixture.against(family))
         block = _evaluate(settings, moved, noise, family, reweighed, address, recurrence.repeat)
         # A tiny payoff times the weight of a jump at zero intensity would underflow on the way back.
         scale = lax.stop_gradient(jnp.clip(jnp.abs(block.paths.value).max(), 1e-20, 1.0))

@@ -37,7 +37,7 @@ class Facts(NamedTuple):
     is_valid: jax.Array
     is_certain: jax.Array | bool = False  # the noise has no effect, so one path tells all
     has_no_exceptions: jax.Array | bool = False  # if all drawn paths are worth the same, so are all others
-    step_bias: jax.tree_util.Partial | None = None  # see `Model.step_bias`
+    step_bias: jax.tree_util.Partial | None = None  # see `Model.bound_on_step_bias`
     share_behind_slopes: jax.Array | float = 1.0  # the least share of the paths on which a derivative rests
 
 

@@ -51,7 +51,7 @@ class Cells(Tree):
         return tilt[kind] if spread is None else xp.sum(spread * tilt[kind], axis=1)
 
 
-class Tuned(Tree):
+class ProposalTilts(Tree):
     """A proposal in the form that the second stage reads."""
 
     tilts: dict[int, Tilt]  # of each source, with a last axis for the components
@@ -119,7 +119,7 @@ class Proposal(Tree):
     intensity: jax.Array
     jump_size: jax.Array
     shares: jax.Array
-    _tuned: Tuned
+    _tuned: ProposalTilts
 
     def __repr__(self) -> str:
         if not isinstance(self.shares, jax.Array | np.ndarray):
@@ -128,7 +128,7 @@ class Proposal(Tree):
         return f"Proposal({', '.join(f'{kind}={show(getattr(self, kind))}' for kind in kinds)})"
 
 
-def as_proposal(tuned: Tuned, cells: Cells) -> Proposal:
+def as_proposal(tuned: ProposalTilts, cells: Cells) -> Proposal:
     main = jax.tree.map(lambda components: components[..., 0], tuned.tilts)
     shown: dict[str, list[jax.Array]] = {kind: [xp.zeros(0)] for kind in _SHOWN_KINDS}
     for source, kind, rows, _ in tuned.signature:
@@ -142,5 +142,5 @@ def check_proposal(proposal: object) -> None:
     check_type("proposal", proposal, Proposal | None, "the `.proposal` of an estimate or of `tune`")
 
 
-def as_tuned(proposal: Proposal) -> Tuned:
+def tilts_of(proposal: Proposal) -> ProposalTilts:
     return proposal._tuned

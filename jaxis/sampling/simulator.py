@@ -23,7 +23,7 @@ from jaxis.runtime.host import xp
 from jaxis.runtime.machine import BLOCK_AXIS, SHORTEST_BLOCK, Machine, ceil_power_of_two
 from jaxis.runtime.packing import Packed
 from jaxis.runtime.programs import FOR_NO_PATHS, program
-from jaxis.sampling.block import Block, BlockSettings, Order, Paths, gradient_block, value_block
+from jaxis.sampling.block import Block, BlockInputs, BlockSettings, Paths, gradient_block, value_block
 from jaxis.sampling.integrand import N_CONTROLS, Facts, Integrand, MovingLeaves
 from jaxis.sampling.method import N_SLOTS
 from jaxis.sampling.mixture import Mixture, MixtureSize
@@ -39,7 +39,7 @@ _SHARE_ALIVE = 8  # of all that a user's code computes, about one part in so man
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Request:
+class SimulatorSettings:
     """All that a simulator is compiled for, beside the integrand's own structure."""
 
     resolution: Resolution
@@ -52,7 +52,7 @@ class Request:
     moving: MovingLeaves | None = None  # if given, blocks bring the gradient in these leaves
 
 
-class _Prepared(Tree):
+class _Precomputed(Tree):
     """What all blocks have in common, computed once a call."""
 
     block: jax.tree_util.Partial
@@ -65,10 +65,10 @@ class _Prepared(Tree):
     pilot_rows: int = static()
 
 
-def _blank_order(family: JointFamily, request: Request) -> Order:
+def _blank_inputs(family: JointFamily, settings: SimulatorSettings) -> BlockInputs:
     span = Span(*[np.zeros((), np.uint32)] * 4)  # type: ignore[arg-type]
     coefficients = np.zeros(1 + N_CONTROLS, jnp.result_type(float))
-    return Order(Mixture.shapes(family, request.mixture_size), span, coefficients, np.zeros((), bool))  # type: ignore[arg-type]
+    return BlockInputs(Mixture.shapes(family, settings.mixture_size), span, coefficients, np.zeros((), bool))  # type: ignore[arg-type]
 
 
 def _blank_addresses(shape: tuple[int, ...]) -> Address:
@@ -76,31 +76,31 @@ def _blank_addresses(shape: tuple[int, ...]) -> Address:
 
 
 @program(FOR_NO_PATHS)
-def _prepare(packed: Packed[Integrand], request: Request) -> _Prepared:
-    integrand, machine, moving, pilot = packed.unpacked(), request.machine, request.moving, request.pilot
+def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Precomputed:
+    integrand, machine, moving, pilot = packed.unpacked(), settings.machine, settings.moving, settings.pilot
     noise = tuple(source if moving is None else source.for_derivatives() for source in integrand.noise())
-    family = JointFamily.of(noise, request.resolution)
+    family = JointFamily.of(noise, settings.resolution)
     kept_paths = math.ceil(pilot.size(family.size).stop / PATHS_PER_TILT) * PATHS_PER_TILT if pilot else 0
     numbers = sum(source.numbers_per_path for source in noise) + integrand.numbers_in_user_code // _SHARE_ALIVE
     n_paths, group = machine.blocks(numbers)
-    if request.longest_span is not None:
-        n_paths = min(n_paths, max(ceil_power_of_two(request.longest_span), SHORTEST_BLOCK))
+    if settings.longest_span is not None:
+        n_paths = min(n_paths, max(ceil_power_of_two(settings.longest_span), SHORTEST_BLOCK))
 
-    settings = BlockSettings(
+    block_settings = BlockSettings(
         n_paths=n_paths,
-        resolution=request.resolution,
-        sampler=request.sampler,
-        uses_controls=request.uses_controls,
+        resolution=settings.resolution,
+        sampler=settings.sampler,
+        uses_controls=settings.uses_controls,
         has_independent_pilot=pilot is not None and not pilot.has_rounds,
         on_cpu=machine.on_cpu,
         is_grouped=group > 1,
     )
     fn = (
-        functools.partial(value_block, settings)
+        functools.partial(value_block, block_settings)
         if moving is None
-        else functools.partial(gradient_block, settings, moving)
+        else functools.partial(gradient_block, block_settings, moving)
     )
-    examples, shapes = (_blank_order(family, request), _blank_addresses(())), []
+    examples, shapes = (_blank_inputs(family, settings), _blank_addresses(())), []
 
     def hoisted(shared: object) -> jax.tree_util.Partial:
         block, result = hoist(fn, shared, examples, n_paths, [(BLOCK_AXIS, group)])
@@ -110,17 +110,17 @@ def _prepare(packed: Packed[Integrand], request: Request) -> _Prepared:
     block = machine.repeat(hoisted, (integrand, noise, family) if moving is None else integrand)
     sums, paths = shapes[0]
     layout = Layout(machine, n_paths, group, N_REPLICATES, _MOST_STEPS, kept_paths)
-    prepared = _Prepared(
+    precomputed = _Precomputed(
         block=block,
         family=family,
         cells=Cells.of(noise, family),
         facts=jax.tree.map(jnp.asarray, integrand.facts(noise)),
         undefined=None if moving is None else _undefined(integrand, moving),
-        layout=dataclasses.replace(layout, n_steps=_steps_a_call(layout, numbers, sums.size, request.longest_span)),
+        layout=dataclasses.replace(layout, n_steps=_steps_a_call(layout, numbers, sums.size, settings.longest_span)),
         n_means=Moments.n_means(sums.size),
         pilot_rows=0 if paths is None else paths.shape[0],
     )
-    return machine.replicate(prepared)
+    return machine.replicate(precomputed)
 
 
 def _steps_a_call(layout: Layout, numbers_per_path: int, n_sums: int, longest_span: int | None) -> int:
@@ -143,29 +143,31 @@ _compilations: weakref.WeakKeyDictionary[object, Future[None]] = weakref.WeakKey
 class Simulator:
     """Draws an integrand's weighted paths, under any mixture."""
 
-    def __init__(self, integrand: Integrand, request: Request, check: Callable[[JointFamily, Cells], None]) -> None:
+    def __init__(
+        self, integrand: Integrand, settings: SimulatorSettings, check: Callable[[JointFamily, Cells], None]
+    ) -> None:
         """`check` sees shapes alone, and may refuse them before anything is compiled."""
-        self.request, self.is_conditioned, self._compiling = request, integrand.is_conditioned, None
-        self._packs = host.is_on_host() and request.machine.mesh is not None
+        self.settings, self.is_conditioned, self._compiling = settings, integrand.is_conditioned, None
+        self._packs = host.is_on_host() and settings.machine.mesh is not None
         packed = Packed.of(integrand, self._packs)
-        trace = _prepare.trace(packed, request)
+        trace = _precompute.trace(packed, settings)
         shapes = trace.out_info
         check(shapes.family, shapes.cells)
         if host.is_on_host():
             if trace.jaxpr not in _compilations:
                 _compilations[trace.jaxpr] = self._compile_ahead(shapes)
             self._compiling = _compilations[trace.jaxpr]
-        self._prepared = prepared = _prepare.on_device(packed, request)
+        self._precomputed = precomputed = _precompute.on_device(packed, settings)
         self.family, self.cells, self.facts, self.undefined = host.fetch(
-            (prepared.family, prepared.cells, prepared.facts, prepared.undefined)
+            (precomputed.family, precomputed.cells, precomputed.facts, precomputed.undefined)
         )
-        self.n_means = prepared.n_means
+        self.n_means = precomputed.n_means
 
-    def _compile_ahead(self, shapes: _Prepared) -> Future[None]:
-        machine, layout = self.request.machine, shapes.layout
+    def _compile_ahead(self, shapes: _Precomputed) -> Future[None]:
+        machine, layout = self.settings.machine, shapes.layout
         addresses = _blank_addresses((machine.n_devices, layout.n_turns, layout.group))
         arguments = Packed.of(
-            (_blank_order(shapes.family, self.request), addresses, xp.zeros((), np.int32)), self._packs
+            (_blank_inputs(shapes.family, self.settings), addresses, xp.zeros((), np.int32)), self._packs
         )
         return run_blocks.compile_ahead(layout, jax.tree.map(machine.replicated_type, shapes.block), arguments)
 
@@ -178,55 +180,58 @@ class Simulator:
         return self._compiling is not None and not self._compiling.done()
 
     def mixture(self, tilts: jax.Array, slots: jax.Array) -> Mixture:
-        return Mixture.of(self.family, tilts, slots, self.request.mixture_size)
+        return Mixture.of(self.family, tilts, slots, self.settings.mixture_size)
 
-    def _run(self, layout: Layout, order: Order, addresses: Address, turns: jax.Array | int) -> Block:
+    def _run(self, layout: Layout, inputs: BlockInputs, addresses: Address, turns: jax.Array | int) -> Block:
         if self._compiling is not None:
             self._compiling.result()
-        order = jax.tree.map(lambda x, like: xp.asarray(x, like.dtype), order, _blank_order(self.family, self.request))
-        arguments = Packed.of((order, layout.filled(addresses), xp.asarray(turns, np.int32)), self._packs)
-        return Block(*run_blocks.on_device(layout, self._prepared.block, arguments))
+        inputs = jax.tree.map(
+            lambda x, like: xp.asarray(x, like.dtype), inputs, _blank_inputs(self.family, self.settings)
+        )
+        arguments = Packed.of((inputs, layout.filled(addresses), xp.asarray(turns, np.int32)), self._packs)
+        return Block(*run_blocks.on_device(layout, self._precomputed.block, arguments))
 
     def blank_paths(self) -> Paths:
         """A pilot in which no path counts."""
-        length = self.request.machine.n_devices * math.prod(self._prepared.layout.kept_shape)
+        length = self.settings.machine.n_devices * math.prod(self._precomputed.layout.kept_shape)
         return Paths.unpacked(
-            xp.full((self._prepared.pilot_rows, length), -np.inf, jnp.result_type(float)), self.family.size
+            xp.full((self._precomputed.pilot_rows, length), -np.inf, jnp.result_type(float)), self.family.size
         )
 
     def paths(self, mixture: Mixture, seed: jax.Array, size: PilotSize) -> Paths:
         """For the pilot: paths on one seed, each of which is kept."""
         chex.assert_shape(seed, (N_SEED_WORDS,))
-        layout = self._prepared.layout
+        layout = self._precomputed.layout
         turns = layout.turns_for(size.stop)
         first_paths = layout.n_paths * xp.arange(layout.side_by_side * turns).reshape(-1, turns, layout.group)
-        order = Order(
+        inputs = BlockInputs(
             mixture, Span.of(0, size.stop, size.n_slots, size.width), xp.zeros(1 + N_CONTROLS), xp.asarray(True)
         )
-        rows = host.fetch(self._run(layout, order, Address(seed, xp.ones(()), first_paths), turns).paths)
+        rows = host.fetch(self._run(layout, inputs, Address(seed, xp.ones(()), first_paths), turns).paths)
         assert rows is not None
         return Paths.unpacked(xp.moveaxis(rows, 2, 0).reshape(rows.shape[2], -1), self.family.size)
 
-    def moments(self, order: Order, seeds: jax.Array, done: jax.Array) -> tuple[Moments, jax.Array]:
+    def moments(self, inputs: BlockInputs, seeds: jax.Array, done: jax.Array) -> tuple[Moments, jax.Array]:
         """For the estimate: the moments of each replicate's next blocks in the span, after the first `done`.
 
-        With them comes the count of blocks that are then done, or 0 if those are all.
+        With them comes the count of blocks that are then done, or 0 if those are all. `runtime/blocks.py`
+        says how steps are shared among devices.
         """
         chex.assert_shape(seeds, (N_REPLICATES, N_SEED_WORDS))
-        layout, span = self._prepared.layout, order.span
+        layout, span = self._precomputed.layout, inputs.span
         if not host.is_on_host():  # a trace holds this loop apart from the pilot's anyway
             layout = dataclasses.replace(layout, kept_paths=0)
         first, end = span.start // layout.n_paths, (span.stop + (layout.n_paths - 1)) // layout.n_paths
         n_blocks, depth = end - first, layout.depth
         steps = xp.minimum((n_blocks - done + (depth - 1)) // depth, layout.n_steps)
-        turn = done + np.arange(host.length(steps, layout.n_steps) * depth, dtype=np.uint32)
-        # The slots take turns, so that a progress bar's running estimate is a fair one.
-        place = xp.where(n_blocks % N_SLOTS == 0, turn % N_SLOTS * (n_blocks // N_SLOTS) + turn // N_SLOTS, turn)
-        starts = xp.where(turn < n_blocks, first + place, end) * layout.n_paths
+        nth = done + np.arange(host.length(steps, layout.n_steps) * depth, dtype=np.uint32)
+        # The blocks are taken from each slot of the mixture in turn, so that a progress bar's estimate is fair.
+        block = xp.where(n_blocks % N_SLOTS == 0, nth % N_SLOTS * (n_blocks // N_SLOTS) + nth // N_SLOTS, nth)
+        starts = xp.where(nth < n_blocks, first + block, end) * layout.n_paths
         starts = xp.repeat(starts.reshape(-1, depth), N_REPLICATES, axis=1)  # a row a step
         replicates = layout.to_devices(xp.broadcast_to(np.arange(starts.shape[1]) % N_REPLICATES, starts.shape))
         addresses = Address(seeds[replicates], replicates, layout.to_devices(starts))
-        sums = host.fetch(self._run(layout, order, addresses, steps * layout.turns_a_step).sums)
+        sums = host.fetch(self._run(layout, inputs, addresses, steps * layout.turns_a_step).sums)
         sums = layout.from_devices(sums, *starts.shape).reshape(-1, N_REPLICATES, sums.shape[-1])
         done = done + steps * depth
         return Moments.of(sums).pooled(), xp.where(done < n_blocks, done, 0).astype(np.uint32)

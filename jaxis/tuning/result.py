@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxis.noise.joint import Resolution
 from jaxis.runtime.host import xp
-from jaxis.sampling.proposal import Proposal, Tuned, as_proposal
+from jaxis.sampling.proposal import Proposal, ProposalTilts, as_proposal
 from jaxis.sampling.simulator import Simulator
 from jaxis.tuning.controls import fit_controls
 from jaxis.tuning.fit import as_mixture
@@ -15,7 +15,7 @@ from jaxis.tuning.objective import Pilot, sandwich
 from jaxis.tuning.rounds import Rounds
 
 
-class Report(NamedTuple):
+class PilotReport(NamedTuple):
     """What the second stage's status and diagnostics need to know of the first."""
 
     iterations: jax.Array
@@ -38,7 +38,7 @@ class Report(NamedTuple):
             return cls.without_pilot()
         payoffs = xp.exp(outliers.log_values)
         if len(payoffs) > 1:
-            mixture = as_mixture(space, *last.best[:2], simulator.request.mixture_size)
+            mixture = as_mixture(space, *last.best[:2], simulator.settings.mixture_size)
             payoffs = xp.exp(outliers.log_values + mixture.log_weights(outliers.statistics.T))
         shares = xp.exp(outliers.log_shares) / xp.maximum(rounds.n_rounds, 1)
         optimum, lacks_components = last.optimum, last.is_rare & last.is_full
@@ -49,7 +49,7 @@ class Report(NamedTuple):
 
 def proposal_from(rounds: Rounds | None, simulator: Simulator, n_idle_rows: int) -> Proposal:
     """With no rounds, the model's own law."""
-    tuned = Tuned(
+    tuned = ProposalTilts(
         tilts={},
         slots=xp.ones(1, np.int32),
         tuned_at={},
@@ -58,7 +58,7 @@ def proposal_from(rounds: Rounds | None, simulator: Simulator, n_idle_rows: int)
         is_conditioned=simulator.is_conditioned,
         signature=simulator.cells.signature(n_idle_rows),
     )
-    if rounds is not None and simulator.request.uses_controls:
+    if rounds is not None and simulator.settings.uses_controls:
         tuned = tuned._replace(coefficients=fit_controls(rounds.sample, rounds.fit.best.log_weights))
     if rounds is not None and (space := rounds.sample.pilot.space).size:
         family, best = simulator.family, rounds.fit.best
@@ -66,7 +66,7 @@ def proposal_from(rounds: Rounds | None, simulator: Simulator, n_idle_rows: int)
             tilts={source: family.tilt_of(source, space.tilts(best.parameters).T) for source in family.families},
             slots=best.slots,
             tuned_at={source: family.tilt_of(source, space.untilted) for source in family.families},
-            resolution=simulator.request.resolution,
+            resolution=simulator.settings.resolution,
         )
     return as_proposal(tuned, simulator.cells)
 

@@ -48,6 +48,7 @@ class Valuation(Integrand):
     def of(cls, model: Model, option: Option) -> Self:
         check_type("model", model, Model, "a model, such as `jaxis.Merton(...)`")
         check_type("option", option, Option, "an option, such as `jaxis.European(...)`; wrap a function in `Payoff`")
+        option = option.as_built_in()
         for record in (model, option):  # a stack of them, or a gradient, has not been through the constructor
             record.check_ranks()
             record.check_values()
@@ -69,7 +70,7 @@ class Valuation(Integrand):
         return self.conditions
 
     def padded(self) -> tuple[Self, int]:
-        option = self.option.padded() if self.model.is_standard else self.option
+        option = self.option.padded() if self.model.has_built_in_law else self.option
         return self._replace(option=option), option.n_dates - self.option.n_dates
 
     @property
@@ -85,7 +86,7 @@ class Valuation(Integrand):
             is_valid=jnp.all(jnp.array([record.has_valid_values() for record in records])),
             is_certain=self.is_certain(),
             has_no_exceptions=self.conditions and jnp.all(jnp.array([True, *map(self._acts_smoothly, noise[1:])])),
-            step_bias=self.model.step_bias(dates, self.option.is_continuous),
+            step_bias=self.model.bound_on_step_bias(dates, self.option.is_continuous),
             share_behind_slopes=self.model.share_behind_slopes(dates) if self.is_differentiated else 1.0,
         )
 
@@ -93,7 +94,7 @@ class Valuation(Integrand):
         """On a conditional mean, which is then the same on all paths if it is on some."""
         if "intensity" in source.tilt_kinds:
             return jnp.all(source.untilted()["intensity"] < NEVER)
-        return isinstance(source, Normal) and self.model.is_standard
+        return isinstance(source, Normal) and self.model.has_built_in_law
 
     def noise(self) -> tuple[Source, ...]:
         return (
@@ -125,7 +126,7 @@ class Valuation(Integrand):
             return self._averaged(steps, normals, wants_unconditioned), score
         if self.scored:
             return self._scored(steps, normals, coins=draws[-1]), score
-        return self._plain(steps.prices(self.model.spot_vector, normals)), score
+        return self._plain(steps.prices(self.model.spot_as_vector, normals)), score
 
     def prices(self, *draws: jax.Array) -> jax.Array:
         dates = self.contract.dates()
@@ -139,19 +140,19 @@ class Valuation(Integrand):
         return self.contract.present_value(with_spot(row, prices), self.model.rate)
 
     def _plain(self, prices: jax.Array) -> Outcome:
-        return Outcome(self._present_value(self.model.spot_vector, prices), controls=self._controls(prices))
+        return Outcome(self._present_value(self.model.spot_as_vector, prices), controls=self._controls(prices))
 
     def _controls(self, prices: jax.Array) -> jax.Array | None:
         """Prices over their forwards: at the last date, and on average."""
-        if not self.model.is_standard:
+        if not self.model.has_built_in_law:
             return None
         dates = self.contract.dates()
-        forwards = self.model.spot_vector * jnp.exp(self.model.carry_rate * dates[:, None])
+        forwards = self.model.spot_as_vector * jnp.exp(self.model.rate_less_yield * dates[:, None])
         excess, is_new = quotient(prices, forwards) - 1, step_lengths(dates)[:, None] > 0
         return jnp.stack([excess[-1].mean(), jnp.where(is_new, excess, 0.0).mean()])
 
     def _averaged(self, steps: GaussianSteps, normals: jax.Array, wants_unconditioned: ArrayLike) -> Outcome:
-        option, spot = cast(Conditional, self.contract), self.model.spot_vector
+        option, spot = cast(Conditional, self.contract), self.model.spot_as_vector
         fan, _, drawn = split(steps, spot, normals, option)
 
         def unconditioned(still: Self, fan: tuple[jax.Array, ...], drawn: jax.Array) -> jax.Array:
@@ -170,7 +171,7 @@ class Valuation(Integrand):
         )
 
     def _scored(self, steps: GaussianSteps, normals: jax.Array, coins: jax.Array) -> Outcome:
-        spot = self.model.spot_vector
+        spot = self.model.spot_as_vector
         fixed, still_steps = lax.stop_gradient((spot, steps))
         prices = still_steps.prices(fixed, normals)
         value = self._present_value(fixed, prices)
@@ -214,7 +215,7 @@ class Valuation(Integrand):
         With several assets it may not, and under mean reversion it barely moves the early dates.
         """
         has_kinks = isinstance(self.option, Conditional) and self.option.has_kinks
-        return self.conditions and self.model.n_assets == 1 and (self.model.is_standard or not has_kinks)
+        return self.conditions and self.model.n_assets == 1 and (self.model.has_built_in_law or not has_kinks)
 
     def _refusal(self, name: str) -> str:
         if name in ("params", "closure"):
