@@ -34,6 +34,7 @@ from jaxis.sampling.span import N_REPLICATES, PilotPlan, PilotSize, Span
 _MOST_STEPS = 32  # in one call; between calls Python runs, and so hears Ctrl-C
 _MOST_NUMBERS_A_CALL = 2**27  # on a CPU: about a second
 _MOST_SUMS = 2**22  # held at once
+_WIDE_PILOT = 2**22  # statistics
 _SHARE_ALIVE = 8  # of all that a user's code computes, about one part in so many is needed at once
 
 
@@ -191,9 +192,19 @@ class Simulator:
         arguments = Packed.of((inputs, layout.filled(addresses), xp.asarray(turns, np.int32)), self._packs)
         return Block(*run_blocks.on_device(layout, self._precomputed.block, arguments))
 
-    def blank_paths(self) -> Paths:
+    def _pilot_turns(self, size: PilotSize) -> int:
+        """Newton gets all, so that it compiles once, unless the basis is so wide that idle turns cost more."""
+        layout = self._precomputed.layout
+        is_wide = layout.kept_paths * self.family.size > _WIDE_PILOT
+        return (
+            min(layout.kept_shape[0], ceil_power_of_two(layout.turns_for(size.stop)))
+            if is_wide
+            else layout.kept_shape[0]
+        )
+
+    def blank_paths(self, size: PilotSize) -> Paths:
         """A pilot in which no path counts."""
-        length = self.settings.machine.n_devices * math.prod(self._precomputed.layout.kept_shape)
+        length = self.settings.machine.n_devices * self._pilot_turns(size) * self._precomputed.layout.kept_shape[1]
         return Paths.unpacked(
             xp.full((self._precomputed.pilot_rows, length), -np.inf, jnp.result_type(float)), self.family.size
         )
@@ -209,7 +220,9 @@ class Simulator:
         )
         rows = host.fetch(self._run(layout, inputs, Address(seed, xp.ones(()), first_paths), turns).paths)
         assert rows is not None
-        return Paths.unpacked(xp.moveaxis(rows, 2, 0).reshape(rows.shape[2], -1), self.family.size)
+        return Paths.unpacked(
+            xp.moveaxis(rows[:, : self._pilot_turns(size)], 2, 0).reshape(rows.shape[2], -1), self.family.size
+        )
 
     def moments(self, inputs: BlockInputs, seeds: jax.Array, done: jax.Array) -> tuple[Moments, jax.Array]:
         """For the estimate: the moments of each replicate's next blocks in the span, after the first `done`.

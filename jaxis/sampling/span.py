@@ -19,7 +19,7 @@ from jaxis.runtime.machine import ceil_power_of_two, floor_power_of_two
 N_REPLICATES = 32
 TILTS_A_ROUND = 128
 _PATHS_A_ROUND = 2**12
-_MOST_IN_PILOT, _MOST_PILOT_NUMBERS = 2**18, 2**24  # by default
+_MOST_IN_PILOT, _MOST_PILOT_NUMBERS = 2**18, 2**25  # by default
 
 
 class Span(NamedTuple):

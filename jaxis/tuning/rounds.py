@@ -65,7 +65,7 @@ def run_rounds(simulator: Simulator, seeds: jax.Array, method: Method, plan: Pil
     """One untilted round, as in the paper, or as many as the method allows and the fit needs."""
     space = ParameterSpace.of(simulator.family, simulator.geometry, method)
     size, mixture_size, facts = plan.size(simulator.family.size), simulator.settings.mixture_size, simulator.facts
-    start = Rounds.none(Sample.of(simulator.blank_paths(), space, size.n_paths), method)
+    start = Rounds.none(Sample.of(simulator.blank_paths(size), space, size.n_paths), method)
     if simulator.is_compiling and space.size:
         minimise(start.sample.pilot, space.start, space.bounds(1.0))  # so that Newton compiles meanwhile
 
