@@ -45,7 +45,7 @@ def geometric(times, maturity=1, strike=100):
 @pytest.mark.usefixtures("internals")
 def test_padding_changes_no_payoff(kind, fields, schedule):
     option = kind(maturity=1, **fields, **schedule).for_assets(1)
-    padded = option.padded()
+    padded = option.padded(1)
     paths = 100 * np.exp(0.1 * np.random.default_rng(0).normal(size=(200, option.n_dates + 1, 1)).cumsum(axis=1))
     longer = np.pad(paths, ((0, 0), (0, padded.n_dates - option.n_dates), (0, 0)), "edge")
     values = jax.jit(lambda *pairs: [jax.vmap(o.present_value, (0, None))(p, 0.05) for o, p in pairs])

@@ -17,7 +17,8 @@ from jaxis.core.tree import is_traced, static
 
 _DATE = Domain("after 0 and finite (today's price is the spot; past ones are `past_fixings`)", low=0.0, open_low=True)
 _SAME_DATE = 1e-6  # relative
-_BUCKETS = (1, 4, 12, 32, 64, 128)  # counts of dates; longer schedules round up to a multiple of the last
+# Counts of dates that share a program. A path of one asset is so cheap that compiling costs more than idle dates do.
+_BUCKETS_OF_ONE_ASSET, _BUCKETS_OF_SEVERAL = (1, 4, 12, 64), (1, 4, 12, 24, 36, 64)
 
 
 class Option(Record, abc.ABC):
@@ -89,7 +90,7 @@ class Option(Record, abc.ABC):
             )
         return as_leaves(self)
 
-    def padded(self) -> Self:
+    def padded(self, n_assets: int) -> Self:
         """With the last date repeated up to the size of its bucket, so that other counts of dates share its program."""
         return self
 
@@ -201,9 +202,10 @@ class Scheduled(Option):
         arrays = jnp if is_traced((self.times, self.maturity)) else np
         return arrays.append(self.times, arrays.maximum(self.maturity, self.times[-1]))
 
-    def padded(self) -> Self:
+    def padded(self, n_assets: int) -> Self:
         count = self.n_dates
-        size = next((size for size in _BUCKETS if size >= count), -(-count // _BUCKETS[-1]) * _BUCKETS[-1])
+        buckets = _BUCKETS_OF_ONE_ASSET if n_assets == 1 else _BUCKETS_OF_SEVERAL
+        size = next((size for size in buckets if size >= count), -(-count // buckets[-1]) * buckets[-1])
         vectors = {name: getattr(self, name) for name in self._per_fixing if np.ndim(getattr(self, name))}
         if self.times is not None:
             vectors["times"] = self._times_to_the_end()

@@ -83,7 +83,7 @@ class Payoff(Scheduled):
         bare = Scheduled.for_assets(self._replace(fn=None, params=None), n_assets)
         return bare._replace(params=params.arrays, closure=closure)
 
-    def padded(self) -> Self:
+    def padded(self, n_assets: int) -> Self:
         """A user's code sees its own dates."""
         return self
 

@@ -70,7 +70,7 @@ class Valuation(Integrand):
         return self.conditions
 
     def padded(self) -> tuple[Self, int]:
-        option = self.option.padded() if self.model.has_built_in_law else self.option
+        option = self.option.padded(self.model.n_assets) if self.model.has_built_in_law else self.option
         return self._replace(option=option), option.n_dates - self.option.n_dates
 
     @property

@@ -18,12 +18,15 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 
+from jaxis.core.tree import is_traced
 from jaxis.runtime.fusion import stretch, total, unfused
 from jaxis.runtime.jaxprs import equations
 
 _Result = TypeVar("_Result")
-_ELEMENTWISE = frozenset(
-    """add add_any sub mul div rem pow max min atan2 and or xor eq ne lt le gt ge select_n clamp""".split()  # noqa: SIM905
+_TAKING_SCALARS = frozenset("add sub mul div rem pow max min atan2 and or xor eq ne lt le gt ge".split())  # noqa: SIM905
+_ELEMENTWISE = _TAKING_SCALARS | frozenset(
+    """add_any select_n clamp neg not abs sign exp expm1 log log1p sqrt rsqrt square integer_pow is_finite
+    convert_element_type stop_gradient""".split()  # noqa: SIM905
 )
 _PURE = frozenset(value.name for value in vars(lax).values() if isinstance(value, Primitive)) | {
     *("jit", "add_any", "stack", "unstack", "tile", "stop_gradient", "custom_jvp_call", "custom_vjp_call"),
@@ -36,13 +39,18 @@ class _Value(NamedTuple):
     batched: bool
 
 
-def vmap_last(fn: Callable[..., _Result], *args: object, n_paths: int, on_cpu: bool = True) -> _Result:
-    """The same as `jax.vmap(fn, in_axes=-1, out_axes=-1)(*args)`, in a faster layout."""
+def vmap_last(
+    fn: Callable[..., _Result], *args: object, n_paths: int, on_cpu: bool = True, has_slopes: bool = True
+) -> _Result:
+    """The same as `jax.vmap(fn, in_axes=-1, out_axes=-1)(*args)`, in a faster layout.
+
+    `has_slopes` says whether it may be differentiated, which changes only how fast it is.
+    """
     one_path = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), args)
     program, result = jax.make_jaxpr(fn, return_shape=True)(*one_path)
     if not _is_plain(program.jaxpr):
         return jax.vmap(fn, in_axes=-1, out_axes=-1, axis_size=n_paths)(*args)
-    batcher = _Batcher(n_paths, on_cpu)
+    batcher = _Batcher(n_paths, on_cpu, has_slopes)
     outputs = batcher.run(program, [_Value(leaf, True) for leaf in jax.tree.leaves(args)])
     return jax.tree.unflatten(jax.tree.structure(result), [batcher.spread(value) for value in outputs])
 
@@ -71,8 +79,8 @@ def _batched(arrays: Sequence[jax.Array]) -> list[_Value]:
 class _Batcher:
     """Runs a traced program on a block. A rule returns None to leave its operation to `jax.vmap`."""
 
-    def __init__(self, n_paths: int, on_cpu: bool) -> None:
-        self.n_paths, self.on_cpu = n_paths, on_cpu
+    def __init__(self, n_paths: int, on_cpu: bool, has_slopes: bool) -> None:
+        self.n_paths, self.on_cpu, self.has_slopes = n_paths, on_cpu, has_slopes
 
     def run(self, program: ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
         jaxpr = program.jaxpr
@@ -105,12 +113,22 @@ class _Batcher:
         axes = (*range(rank), len(shape)) if value.batched else tuple(range(rank))
         wide = (*shape, self.n_paths)
         if value.batched and rank == len(shape):
-            return value.array if value.array.shape == wide else stretch(value.array, wide)
-        return unfused(lax.broadcast_in_dim(value.array, wide, axes))  # its transpose is a sum
+            if value.array.shape == wide:
+                return value.array
+            if self.has_slopes:
+                return stretch(value.array, wide)
+        spread = lax.broadcast_in_dim(value.array, wide, axes)
+        return unfused(spread) if self.has_slopes else spread  # its transpose is a sum
 
     def _elementwise(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
-        shape = _array_type(equation.outvars[0]).shape
-        return _batched(_bind(equation, *(self.spread(value, shape) for value in inputs)))
+        shape, takes_scalars = _array_type(equation.outvars[0]).shape, equation.primitive.name in _TAKING_SCALARS
+
+        def operand(value: _Value) -> jax.Array:
+            # A scalar that can have no slope needs no broadcast of ours, which would only be more to compile.
+            is_bare = takes_scalars and jnp.ndim(value.array) == 0 and not (self.has_slopes and is_traced(value.array))
+            return value.array if is_bare else self.spread(value, shape)
+
+        return _batched(_bind(equation, *map(operand, inputs)))
 
     def _broadcast_in_dim(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]

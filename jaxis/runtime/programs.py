@@ -33,7 +33,11 @@ _HASTY: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"),
 )
-FOR_MANY_PATHS: Options = (*_EVERYWHERE, ("xla_disable_hlo_passes", f"{_HOISTING},{_THREADS}"))
+FOR_MANY_PATHS: Options = (
+    *_EVERYWHERE,
+    ("xla_disable_hlo_passes", f"{_HOISTING},{_THREADS}"),
+    ("xla_backend_optimization_level", 2),
+)
 FOR_FEW_PATHS: Options = (*_HASTY, ("xla_backend_optimization_level", 1))
 FOR_NO_PATHS: Options = (*_HASTY, ("xla_backend_optimization_level", 0))
 

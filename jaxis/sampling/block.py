@@ -21,7 +21,7 @@ from jaxis.runtime.batching import vmap_last
 from jaxis.runtime.blocks import Address
 from jaxis.runtime.fusion import stored
 from jaxis.sampling.integrand import N_CONTROLS, Integrand, MovingLeaves, Outcome
-from jaxis.sampling.mixture import Loop, Mixture
+from jaxis.sampling.mixture import Mixture
 from jaxis.sampling.moments import Weighted, block_mean, block_sums
 from jaxis.sampling.span import Span
 
@@ -107,7 +107,7 @@ def _evaluate(
     family: JointFamily,
     inputs: BlockInputs,
     address: Address,
-    loop: Loop,
+    has_slopes: bool,
 ) -> _Evaluated:
     (seed, replicate, first_path), n_paths, mixture = address, settings.n_paths, inputs.mixture
     slots = mixture.slots
@@ -123,12 +123,15 @@ def _evaluate(
 
     is_surveyed = lax.rem(replicate, np.uint32(_SURVEYED_EVERY)) == 0
     evaluate = functools.partial(integrand.evaluate, wants_unconditioned=is_surveyed)
-    outcome = vmap_last(evaluate, *(draw.value for draw in draws), n_paths=n_paths, on_cpu=settings.on_cpu)
+    outcome = vmap_last(
+        evaluate, *(draw.value for draw in draws), n_paths=n_paths, on_cpu=settings.on_cpu, has_slopes=has_slopes
+    )
     chex.assert_shape(outcome.value, (n_paths,))
     # A kernel that both computes an array and picks out its first entry, as the moments do, is not vectorised.
     value = stored(outcome.value)
 
     statistics = family.join({index: draw.statistics for index, draw in enumerate(draws)}, (n_paths,))
+    loop = recurrence.repeat if has_slopes else host.repeat
     log_weight = stored(mixture.log_weights(statistics, loop) + sum(draw.log_weight for draw in draws))
     factor = jnp.exp(log_weight + outcome.log_scale)
     payoff = estimator = value * factor
@@ -160,7 +163,7 @@ def value_block(
     address: Address,
 ) -> Block:
     """For the pilot and the estimate alike."""
-    block = _evaluate(settings, *problem, inputs, address, host.repeat)
+    block = _evaluate(settings, *problem, inputs, address, has_slopes=False)
     return Block(block_sums(block.weighted, block.is_used), block.paths.packed())
 
 
@@ -182,7 +185,7 @@ def gradient_block(
         noise = [source.for_derivatives() for source in moved.noise()]
         family = JointFamily.of(noise, settings.resolution)
         reweighed = inputs._replace(mixture=inputs.mixture.against(family))
-        block = _evaluate(settings, moved, noise, family, reweighed, address, recurrence.repeat)
+        block = _evaluate(settings, moved, noise, family, reweighed, address, has_slopes=True)
         # A tiny payoff times the weight of a jump at zero intensity would underflow on the way back.
         scale = lax.stop_gradient(jnp.clip(jnp.abs(block.paths.value).max(), 1e-20, 1.0))
         return block_mean(block.weighted.estimator, block.is_used) / scale, (block, scale)
