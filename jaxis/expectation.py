@@ -5,7 +5,6 @@ from typing import Self, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 
 from jaxis.core.checks import as_flag, check_type
 from jaxis.core.tree import static
@@ -42,7 +41,7 @@ class _Expectation(Integrand):
     def noise(self) -> tuple[Source, ...]:
         return self.sources
 
-    def evaluate(self, *draws: jax.Array, wants_unconditioned: ArrayLike = False) -> Outcome:
+    def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
         return Outcome(jnp.asarray(self.f(*draws), float))
 
     def facts(self, noise: tuple[Source, ...]) -> Facts:

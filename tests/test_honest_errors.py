@@ -68,6 +68,16 @@ def test_far_bns_options(option, contour):
     assert_agrees(jaxis.price(KEY, BNS, option, n_paths=2**16), truth, max_stderr=0.02 * truth)
 
 
+@pytest.mark.parametrize("strike", [100, 400])
+def test_the_crude_variance_is_known_even_if_no_plain_payoff_is_drawn(strike):
+    def squared(z):
+        return (100 * np.exp(0.03 + 0.2 * z) - strike) ** 2 * stats.norm.pdf(z) * np.exp(-0.1)
+
+    estimate = jaxis.price(KEY, BS, call(strike))
+    truth = integrate.quad(squared, (np.log(strike / 100) - 0.03) / 0.2, 12, epsabs=0)[0] - float(estimate.value) ** 2
+    assert 0.45 < float(estimate.diagnostics.variance_gain * estimate.variance) / truth < 1.1
+
+
 def test_a_bare_joint_indicator_of_one_in_a_billion():
     def event(normals, count):
         return (normals[0] > 3) & (normals[1] < -3) & (count >= 6)

@@ -92,3 +92,13 @@ def test_an_estimate_prints_in_a_terminal_and_a_notebook():
     assert repr(estimate) == f"Estimate({number}, 131,072 paths, ok)"
     assert number in estimate._repr_html_()
     assert repr(CALL) == "European(maturity=1, strike=100, kind='call')"
+
+
+@pytest.mark.parametrize("entry", [jaxis.price, jaxis.greeks, jaxis.tune], ids=lambda entry: entry.__name__)
+def test_a_batch_of_numpys_float64_inside_jit(entry):
+    def run(strike):
+        option = jaxis.Payoff(fn=lambda path, k: jax.nn.relu(path[-1, 0] - k), params=strike, maturity=1)
+        return entry(KEY, jaxis.BlackScholes(spot=100, rate=0, sigma=0.2), option, method=PAPER)
+
+    shapes = jax.eval_shape(lambda: jax.vmap(run)(np.array([90.0, 100.0])))
+    assert {leaf.shape[0] for leaf in jax.tree.leaves(shapes)} == {2}

@@ -26,28 +26,31 @@ from jaxis.tuning.result import Tuning
 _Result = TypeVar("_Result")
 
 
-@standard_promotion()
 def estimate(key: jax.Array, integrand: Integrand, settings: Mapping[str, object]) -> Estimate:
-    integrand, job = prepare(key, integrand, settings)
-    if host.is_inside_jit():
-        return _as_one_program(_estimate)(integrand, job)
-    return _estimate(integrand, job) if is_traced((integrand, job)) else _run(two_stages, integrand, job)
+    return _call(_estimate, key, integrand, settings)
 
 
-@standard_promotion()
 def tune(key: jax.Array, integrand: Integrand, settings: Mapping[str, object]) -> Tuning:
     if settings.get("proposal") is not None:
         raise TypeError("`proposal` skips the first stage, so it cannot be given when that stage alone is run.")
-    refusal = "The first stage has no derivative. Wrap its inputs in `jax.lax.stop_gradient`."
-    return without_slopes(functools.partial(_run, first_stage_alone), refusal)(*prepare(key, integrand, settings))
+    return _call(_tune, key, integrand, settings)
 
 
-@standard_promotion()
 def with_sensitivities(
     key: jax.Array, integrand: WithSensitivities[_Result], settings: Mapping[str, object]
 ) -> _Result:
-    refusal = "`greeks` cannot be differentiated again. Use `jax.grad` of `price`."
-    return without_slopes(functools.partial(_run, _sensitivities), refusal)(*prepare(key, integrand, settings))
+    return _call(_report, key, integrand, settings)
+
+
+@standard_promotion()
+def _call(
+    rule: jax.custom_jvp[_Result], key: jax.Array, integrand: Integrand, settings: Mapping[str, object]
+) -> _Result:
+    """`rule` runs some stages, and knows their derivative or refuses it."""
+    integrand, job = prepare(key, integrand, settings)
+    if host.is_inside_jit():  # a `jit` of our own converts NumPy's float64, which a rule would trip over
+        return _as_one_program(rule)(integrand, job)
+    return (rule if is_traced((integrand, job)) else rule.fun)(integrand, job)
 
 
 def _sensitivities(integrand: WithSensitivities[_Result], job: Job) -> _Result:
@@ -77,6 +80,15 @@ def _replicated(stages: Callable[..., _Result]) -> Callable[..., _Result]:
         return job.machine.replicate(stages(integrand, job, *more))
 
     return on_every_device
+
+
+_tune = without_slopes(
+    functools.partial(_run, first_stage_alone),
+    "The first stage has no derivative. Wrap its inputs in `jax.lax.stop_gradient`.",
+)
+_report = without_slopes(
+    functools.partial(_run, _sensitivities), "`greeks` cannot be differentiated again. Use `jax.grad` of `price`."
+)
 
 
 @jax.custom_jvp

@@ -145,4 +145,7 @@ class Barrier(Struck, Scheduled, Conditional):
         value = first.value + jnp.where(is_out, 0.0, above.value) + rebate
         edges = edge_magnitude(step, low, fan.loading) + edge_magnitude(step, high, fan.loading)
         magnitude = first.magnitude + jnp.where(is_out, 0.0, above.magnitude) + jnp.minimum(edges, 100 * jnp.abs(value))
-        return Average(value, magnitude, first.log_scale)
+        paying = (
+            first.probability + jnp.where(is_out, 0.0, above.probability) + jnp.where(self.rebate != 0, rebated, 0.0)
+        )
+        return Average(value, magnitude, first.log_scale, paying)

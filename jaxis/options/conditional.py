@@ -31,6 +31,7 @@ class Average(NamedTuple):
     value: jax.Array
     magnitude: jax.Array
     log_scale: jax.Array
+    probability: jax.Array  # that the payoff is not 0
 
 
 def farthest(x: jax.Array) -> float:
@@ -137,10 +138,11 @@ class Terms(NamedTuple):
         log_scale = self.log_scale()
         growth = jnp.exp(self.returns - log_scale + self.loadings**2 / 2)
         terms = self.coefficients * growth * probability(self.loadings)
-        constant = self.constant * jnp.exp(-log_scale) * probability(0.0)
+        paying = probability(0.0)
+        constant = self.constant * jnp.exp(-log_scale) * paying
         # A far tail's relative error grows as the square of its distance.
         magnitude = (jnp.abs(terms).sum() + jnp.abs(constant)) * (1 + positive_part(low) ** 2 / 2)
-        return Average(terms.sum() + constant, magnitude, log_scale)
+        return Average(terms.sum() + constant, magnitude, log_scale, paying)
 
 
 class Conditional(Option):

@@ -6,7 +6,6 @@ from typing import Any, Self, Unpack
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxis.core.checks import Number, as_leaves
 from jaxis.core.display import html_table, text_table, with_error
@@ -111,8 +110,8 @@ class _GreeksIntegrand(Valuation, WithSensitivities[Greeks]):
         rewritten = super().for_derivatives(moving)
         return rewritten._replace(nudges_spot=self.option.reads_spot and not rewritten.conditions and self._has_gamma)
 
-    def evaluate(self, *draws: jax.Array, wants_unconditioned: ArrayLike = False) -> Outcome:
-        outcome = super().evaluate(*draws, wants_unconditioned=wants_unconditioned)
+    def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
+        outcome = super().evaluate(*draws, survey_weight=survey_weight)
         return outcome._replace(extras=gamma(*held_still((self, draws)))) if self._has_gamma else outcome
 
     def report(self, result: Sensitivities) -> Greeks:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
 
 from jaxis.core.checks import Number, check_type, show
 from jaxis.core.limits import MAX_INTENSITY, MAX_NUMBERS_A_PATH
@@ -20,7 +19,7 @@ from jaxis.models.traced import as_priced
 from jaxis.noise.continuous import Normal, UntiltedUniform
 from jaxis.noise.poisson import INTENSITY, NEVER
 from jaxis.noise.source import Source, step_lengths
-from jaxis.numerics.special import quotient
+from jaxis.numerics.special import quotient, ratio, safe_sqrt
 from jaxis.options.conditional import Conditional
 from jaxis.options.option import Option
 from jaxis.pricing.conditioning import split
@@ -105,25 +104,25 @@ class Valuation(Integrand):
     def model_draws(self, draws: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         return draws[:-1] if self.nudges_spot else draws
 
-    def evaluate(self, *draws: jax.Array, wants_unconditioned: ArrayLike = False) -> Outcome:
-        outcome, score = self._outcome_and_score(draws, wants_unconditioned)
+    def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
+        outcome, score = self._outcome_and_score(draws, survey_weight)
         if score is None:
             return outcome
         # Any number common to all paths may be taken off what a score multiplies. The central path's cuts its noise.
-        central, _ = held_still(self)._outcome_and_score(jax.tree.map(jnp.zeros_like, draws), False)
+        central, _ = held_still(self)._outcome_and_score(jax.tree.map(jnp.zeros_like, draws), 0.0)
         baseline = lax.stop_gradient(central.value * jnp.exp(central.log_scale - outcome.log_scale))
         outcome = _times(outcome, 1 + score)
         return outcome._replace(value=outcome.value - jnp.where(jnp.isfinite(baseline), baseline, 0.0) * score)
 
     def _outcome_and_score(
-        self, draws: tuple[jax.Array, ...], wants_unconditioned: ArrayLike
+        self, draws: tuple[jax.Array, ...], survey_weight: jax.Array | float
     ) -> tuple[Outcome, jax.Array | None]:
         if not isinstance(self.model, GaussianModel):
             return self._plain(self.prices(*draws)), None
         normals, *others = self.model_draws(draws)
         steps, score = self.model.checked_steps(self.contract.dates(), *others, scored=self.is_differentiated)
         if self.conditions:
-            return self._averaged(steps, normals, wants_unconditioned), score
+            return self._averaged(steps, normals, survey_weight), score
         if self.scored:
             return self._scored(steps, normals, coins=draws[-1]), score
         return self._plain(steps.prices(self.model.spot_as_vector, normals)), score
@@ -151,22 +150,32 @@ class Valuation(Integrand):
         excess, is_new = quotient(prices, forwards) - 1, step_lengths(dates)[:, None] > 0
         return jnp.stack([excess[-1].mean(), jnp.where(is_new, excess, 0.0).mean()])
 
-    def _averaged(self, steps: GaussianSteps, normals: jax.Array, wants_unconditioned: ArrayLike) -> Outcome:
+    def _averaged(self, steps: GaussianSteps, normals: jax.Array, survey_weight: jax.Array | float) -> Outcome:
         option, spot = cast(Conditional, self.contract), self.model.spot_as_vector
         fan, _, drawn = split(steps, spot, normals, option)
-
-        def unconditioned(still: Self, fan: tuple[jax.Array, ...], drawn: jax.Array) -> jax.Array:
-            spot, returns, loading = fan
-            return still._present_value(spot, spot * jnp.exp(returns + loading * drawn))
-
         average, discount = option.conditional_mean(fan), jnp.exp(-self.model.rate * option.payment_dates())
+        value = discount * average.value
+        still, held_fan, held_drawn, held_value, probability = held_still(
+            (self, fan[:3], drawn, value, average.probability)
+        )
+
+        def surprise() -> jax.Array:
+            """How far the plain payoff of this path lies from its mean on those that pay."""
+            spot, returns, loading = held_fan
+            plain = still._present_value(spot, spot * jnp.exp(returns + loading * held_drawn))
+            gap = plain * jnp.exp(-lax.stop_gradient(average.log_scale)) - ratio(held_value, probability)
+            return jnp.where((plain != 0) & jnp.isfinite(gap), gap, 0.0)
+
+        # The first part is known even where the plain payoff is too rare for any path to pay it.
+        known, surveyed = (
+            ratio(held_value, safe_sqrt(probability)),
+            lax.cond(survey_weight > 0, surprise, lambda: jnp.zeros(())),
+        )
         return Outcome(
-            value=discount * average.value,
+            value=value,
             log_scale=average.log_scale,
             magnitude=discount * average.magnitude,
-            unconditioned=lax.cond(
-                wants_unconditioned, unconditioned, lambda *_: jnp.zeros(()), *held_still((self, fan[:3], drawn))
-            ),
+            plain_size=jnp.hypot(known, jnp.sqrt(survey_weight) * surveyed),
             is_differentiable=not self.relies_on_smoothing or jnp.any(fan.loading[-1] != 0) | self.is_certain(),
         )
 

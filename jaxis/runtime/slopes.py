@@ -1,18 +1,17 @@
 """Derivative rules that `jax.custom_jvp` alone cannot state."""
 
 from collections.abc import Callable
-from typing import NoReturn, ParamSpec, TypeVar, cast
+from typing import NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-_Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def without_slopes(fn: Callable[_Arguments, _Result], refusal: str) -> Callable[_Arguments, _Result]:
+def without_slopes(fn: Callable[..., _Result], refusal: str) -> jax.custom_jvp[_Result]:
     """`fn`, which raises `NotImplementedError(refusal)` if it is differentiated."""
     wrapped = jax.custom_jvp(fn)
 
@@ -20,7 +19,7 @@ def without_slopes(fn: Callable[_Arguments, _Result], refusal: str) -> Callable[
         raise NotImplementedError(refusal)
 
     wrapped.defjvp(refuse)
-    return cast(Callable[_Arguments, _Result], wrapped)
+    return wrapped
 
 
 def held_still(tree: _Result) -> _Result:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -122,7 +121,7 @@ def _evaluate(
     draws = draw_noise(noise, family, tilts, stream)
 
     is_surveyed = lax.rem(replicate, np.uint32(_SURVEYED_EVERY)) == 0
-    evaluate = functools.partial(integrand.evaluate, wants_unconditioned=is_surveyed)
+    evaluate = functools.partial(integrand.evaluate, survey_weight=jnp.where(is_surveyed, float(_SURVEYED_EVERY), 0.0))
     outcome = vmap_last(
         evaluate, *(draw.value for draw in draws), n_paths=n_paths, on_cpu=settings.on_cpu, has_slopes=has_slopes
     )
@@ -143,14 +142,10 @@ def _evaluate(
         ):
             estimator = estimator - jnp.where(coefficient == 0, 0.0, coefficient * variate)
 
-    plain, log_scale = (
-        (value, outcome.log_scale)
-        if outcome.unconditioned is None
-        else (outcome.unconditioned, math.log(_SURVEYED_EVERY) / 2)
-    )
+    plain_size = value if outcome.plain_size is None else outcome.plain_size
     roundings = 1 + jnp.abs(log_weight) / 2 + sum(draw.rounding for draw in draws) / float(jnp.finfo(value.dtype).eps)
     magnitude = jnp.maximum(outcome.magnitude * factor, jnp.abs(payoff) * roundings)
-    crude = jnp.where(jnp.isfinite(plain), plain, 0.0) * jnp.exp(log_weight / 2 + log_scale)
+    crude = plain_size * jnp.exp(log_weight / 2 + outcome.log_scale)
     is_used = inputs.span.holds(first_path + lax.iota(np.uint32, n_paths))
     paths = Paths(value, jnp.asarray(outcome.log_scale), jnp.where(is_used, log_weight, -jnp.inf), controls, statistics)
     return _Evaluated(outcome, paths, Weighted(estimator, payoff, crude, value, magnitude), factor, is_used)

@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
     log_scale: jax.Array | float = 0.0
     magnitude: jax.Array | float = 0.0  # of the terms that cancel in `value`; its rounding error is relative to this
     controls: jax.Array | None = None  # N_CONTROLS numbers whose mean is 0
-    unconditioned: jax.Array | None = None  # if `value` has noise integrated out: the plain integrand if wanted, or 0
+    plain_size: jax.Array | None = None  # if noise is integrated out, its mean square is the plain integrand's
     extras: jax.Array | None = None  # a vector of further quantities to average, on the scale of `value`
     is_differentiable: ArrayLike = True
 
@@ -48,8 +48,11 @@ class Integrand(Tree, abc.ABC):
     def noise(self) -> tuple[Source, ...]: ...
 
     @abc.abstractmethod
-    def evaluate(self, *draws: jax.Array, wants_unconditioned: ArrayLike = False) -> Outcome:
-        """On one path, given one draw of each source."""
+    def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
+        """On one path, given one draw of each source.
+
+        What only `plain_size` needs may be skipped where `survey_weight` is 0. Its mean over the paths is 1.
+        """
 
     @abc.abstractmethod
     def facts(self, noise: tuple[Source, ...]) -> Facts:
