@@ -108,9 +108,16 @@ def fit(sample: Sample, previous: Fit, slope: jax.Array | None, method: Method, 
     is_full = previous.is_full
     if method.components > 1:
         best, is_full = host.when(clusters.count > 0, consider_a_mixture, (best, is_full))
+
+    def compare_with_previous(state: tuple[Candidate, jax.Array]) -> tuple[Candidate, jax.Array]:
+        new, old = state[0], tried(previous.best.parameters, previous.best.slots)
+        # A mixture that beats the new fit on that fit's own paths knows of regions that their clusters ran together.
+        is_kept = (previous.best.slots.max() > 1) & (old.log_moment < new.log_moment)
+        return host.choose(is_kept, old, new), old.log_moment - new.log_moment
+
     gain = xp.asarray(np.inf, best.log_moment.dtype)
     if method.rounds > 1:
-        gain = host.when(previous.best.size > 0, lambda _: tried(*previous.best[:2]).log_moment - best.log_moment, gain)
+        best, gain = host.when(previous.best.size > 0, compare_with_previous, (best, gain))
     is_free = (bounds[0] < optimum.parameters) & (optimum.parameters < bounds[1])
     new = Fit(best, optimum, is_free, gain, previous.is_rare | is_rare, is_full)
     return host.choose(
