@@ -1,5 +1,7 @@
 """One suite for every model. A new model is one line in MODELS."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -188,3 +190,17 @@ def test_a_subclass_with_another_law_loses_its_parents_controls():
     model, asset = Drifting(spot=100, rate=0, sigma=0.2), jaxis.BestOf(strike=0, maturity=1)
     estimate = jaxis.price(KEY, model, asset, method=jaxis.Method(tilt=(), controls=True))
     assert_agrees(estimate, 100 * np.exp(0.05), max_stderr=0.07)
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        jaxis.BlackScholes(spot=[100, 90], rate=0.05, sigma=0.2, correlation=0.3),
+        jaxis.European(strike=100, maturity=1, kind="put"),
+        jaxis.Barrier(strike=100, maturity=1, n_steps=4, upper=130),
+        jaxis.Poisson(2.0),
+    ],
+    ids=lambda record: type(record).__name__,
+)
+def test_dataclass_fields_are_what_the_constructor_takes(record):
+    assert repr(type(record)(**dataclasses.asdict(record))) == repr(record)

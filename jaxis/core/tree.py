@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 
@@ -10,6 +10,11 @@ import jax
 def static(default: Any = dataclasses.MISSING, **options: Any) -> Any:
     """Declare a field that fixes the program, such as a count or a name, and is not a leaf."""
     return dataclasses.field(default=default, metadata={"static": True}, **options)
+
+
+def _is_internal(field: dataclasses.Field[Any]) -> bool:
+    """Whether jaxis fills it in for itself."""
+    return not field.init and not field.repr and bool(field.metadata)
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -21,15 +26,21 @@ class Tree:
     """
 
     __dataclass_fields__: dict[str, Any]
+    _all_fields: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     def __init_subclass__(cls, kw_only: bool = True) -> None:
         super().__init_subclass__()
         own_repr = cls.__repr__ is not object.__repr__
         dataclasses.dataclass(frozen=True, eq=False, kw_only=kw_only, repr=not own_repr)(cls)
-        fields = cls.__dataclass_fields__
-        declared = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
-        fixed = [name for name in declared if fields[name].metadata.get("static")]
-        moving = [name for name in declared if name not in fixed]
+        fields = {field.name: field for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        for base in cls.__mro__[1:]:
+            inherited = vars(base).get("_all_fields", {})
+            fields |= {name: field for name, field in inherited.items() if _is_internal(field) and name not in fields}
+        cls._all_fields = fields
+        # `dataclasses.fields` and `asdict` must give what the constructor takes.
+        cls.__dataclass_fields__ = {name: f for name, f in cls.__dataclass_fields__.items() if not _is_internal(f)}
+        fixed = [name for name, field in fields.items() if field.metadata.get("static")]
+        moving = [name for name in fields if name not in fixed]
 
         def flatten(tree: Tree) -> tuple[list[Any], tuple[Any, ...]]:
             return [getattr(tree, name) for name in moving], tuple(getattr(tree, name) for name in fixed)
@@ -48,6 +59,10 @@ class Tree:
         tree = object.__new__(cls)
         tree.__dict__.update(values)
         return tree
+
+    @classmethod
+    def with_fields_of(cls, other: "Tree") -> Self:
+        return cls.unchecked({name: getattr(other, name) for name in cls._all_fields})
 
     def _replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, and no checks."""

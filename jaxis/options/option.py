@@ -1,7 +1,6 @@
 """What an option gives the pricer, and the dates that it looks at."""
 
 import abc
-import dataclasses
 from collections.abc import Iterator
 from typing import ClassVar, Self
 
@@ -76,7 +75,7 @@ class Option(Record, abc.ABC):
             raise TypeError(
                 f"`option` overrides the payoff of `{kind.__name__}`. Write it as a `jaxis.Payoff` instead."
             )
-        return kind.unchecked({field.name: getattr(self, field.name) for field in dataclasses.fields(kind)})  # type: ignore[attr-defined]
+        return kind.with_fields_of(self)  # type: ignore[attr-defined]
 
     def for_assets(self, n_assets: int) -> Self:
         """Check that the option suits this many assets, and give it as it is priced.
