@@ -86,7 +86,7 @@ class Record(Tree):
                 yield field
 
     def domain_of(self, name: str) -> Domain:
-        return self.__dataclass_fields__[name].metadata.get("domain", FINITE)
+        return self._all_fields[name].metadata.get("domain", FINITE)
 
     def _within_domain(self, name: str) -> Condition:
         value, domain = getattr(self, name), self.domain_of(name)
