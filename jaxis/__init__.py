@@ -98,9 +98,17 @@ __all__ = [
 # A first price needs none of these, so each is imported on first use. `plot` also needs matplotlib, which is optional.
 _ON_FIRST_USE = {
     "Calibration": "calibration.calibrate",
+    "Chain": "market.chain",
+    "Curve": "market.curve",
+    "Dividends": "market.dividends",
+    "Portfolio": "options.portfolio",
+    "Quotes": "market.quotes",
+    "black_price": "calibration.black",
     "calibrate": "calibration.calibrate",
     "fourier_price": "fourier.price",
     "implied_vol": "calibration.implied_vol",
+    "model_vol": "calibration.model_vol",
+    "year_fraction": "market.dates",
 }
 
 
