@@ -112,6 +112,7 @@ class Measurement(Tree):
     value: jax.Array
     stderr: jax.Array
     _degrees_of_freedom: float = static(math.inf)
+    _deviations: jax.Array | None = None  # of each replicate from `value`, along a first axis; kept only for netting
 
     def confidence_interval(self, level: float = 0.95) -> tuple[jax.Array, jax.Array]:
         """`(low, high)`, by Student's t where the error comes from replicates."""

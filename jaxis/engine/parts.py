@@ -1,0 +1,64 @@
+"""What the engine does for an expectation that is one of many: compile it ahead, and report its replicates."""
+
+from typing import Any, TypeVar
+
+import jax
+
+from jaxis.core.tree import is_traced
+from jaxis.engine.gradient import Sensitivities, WithSensitivities
+from jaxis.engine.job import Job
+from jaxis.estimation.estimate import Measurement
+from jaxis.runtime import host
+from jaxis.runtime.programs import FOR_NO_PATHS, collector_paused, program
+from jaxis.runtime.promotion import standard_promotion
+from jaxis.sampling.integrand import Integrand, MovingLeaves
+
+_Report = TypeVar("_Report")
+
+
+@standard_promotion()
+def compile_ahead(integrand: Integrand, job: Job) -> None:
+    """Trace the programs that a run from the host would need, and leave them compiling on other threads."""
+    if is_traced((integrand, job)) or job.machine.is_in_explicit_mesh:
+        return
+    with host.on_host(), collector_paused():
+        job = host.fetch(job)
+        if not isinstance(integrand, WithSensitivities):
+            job.simulator(integrand)
+            return
+        moving = integrand.moving_leaves()
+        rewritten = integrand.for_derivatives(moving)
+        job.gradient_simulator(rewritten, MovingLeaves.of(moving))
+        if job.pilot:
+            job.simulator(rewritten.for_tuning())
+
+
+def report_with_deviations(integrand: WithSensitivities[_Report], result: Sensitivities) -> _Report:
+    """The integrand's report, in which each measurement also holds its replicates' deviations."""
+    result = result._replace(estimate=result.estimate._replace(proposal=None))
+
+    def joined(own: Any, deviations: Any) -> Any:
+        return own._replace(_deviations=deviations.value) if is_measurement(own) else own
+
+    return jax.tree.map(joined, integrand.report(result), _report_each(integrand, result), is_leaf=is_measurement)
+
+
+@program(FOR_NO_PATHS)
+def _report_each(integrand: WithSensitivities[_Report], result: Sensitivities) -> _Report:
+    """A report's values are linear in the means, so that of a replicate's deviations gives theirs."""
+    moving, n_extras = MovingLeaves.of(integrand.moving_leaves()), len(result.extras)
+
+    def report(means: jax.Array) -> _Report:
+        return integrand.report(
+            result._replace(
+                estimate=result.estimate._replace(value=means[0]),
+                extras=means[1 : 1 + n_extras],
+                gradient=moving.split(integrand, means[1 + n_extras :]),
+            )
+        )
+
+    return jax.vmap(report)(result.deviations)
+
+
+def is_measurement(node: object) -> bool:
+    return isinstance(node, Measurement)
