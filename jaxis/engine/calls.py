@@ -13,6 +13,7 @@ from jaxis.core.checks import as_leaves
 from jaxis.core.tree import is_traced
 from jaxis.engine.gradient import WithSensitivities, sensitivities
 from jaxis.engine.job import Job
+from jaxis.engine.parts import report_with_deviations
 from jaxis.engine.settings import prepare
 from jaxis.engine.stages import first_stage_alone, two_stages
 from jaxis.estimation.estimate import Estimate
@@ -27,27 +28,32 @@ _Result = TypeVar("_Result")
 
 
 def estimate(key: jax.Array, integrand: Integrand, settings: Mapping[str, object]) -> Estimate:
-    return _call(_estimate, key, integrand, settings)
+    return estimate_prepared(*prepare(key, integrand, settings))
+
+
+def estimate_prepared(integrand: Integrand, job: Job) -> Estimate:
+    return _call(_estimate, integrand, job)
 
 
 def tune(key: jax.Array, integrand: Integrand, settings: Mapping[str, object]) -> Tuning:
     if settings.get("proposal") is not None:
         raise TypeError("`proposal` skips the first stage, so it cannot be given when that stage alone is run.")
-    return _call(_tune, key, integrand, settings)
+    return _call(_tune, *prepare(key, integrand, settings))
 
 
 def with_sensitivities(
     key: jax.Array, integrand: WithSensitivities[_Result], settings: Mapping[str, object]
 ) -> _Result:
-    return _call(_report, key, integrand, settings)
+    return report_prepared(*prepare(key, integrand, settings))
+
+
+def report_prepared(integrand: WithSensitivities[_Result], job: Job) -> _Result:
+    return _call(_report, integrand, job)
 
 
 @standard_promotion()
-def _call(
-    rule: jax.custom_jvp[_Result], key: jax.Array, integrand: Integrand, settings: Mapping[str, object]
-) -> _Result:
+def _call(rule: jax.custom_jvp[_Result], integrand: Integrand, job: Job) -> _Result:
     """`rule` runs some stages, and knows their derivative or refuses it."""
-    integrand, job = prepare(key, integrand, settings)
     if host.is_inside_jit():  # a `jit` of our own converts NumPy's float64, which a rule would trip over
         return _as_one_program(rule)(integrand, job)
     return (rule if is_traced((integrand, job)) else rule.fun)(integrand, job)
@@ -55,7 +61,8 @@ def _call(
 
 def _sensitivities(integrand: WithSensitivities[_Result], job: Job) -> _Result:
     moving = integrand.moving_leaves()
-    return integrand.report(sensitivities(integrand.for_derivatives(moving), job, MovingLeaves.of(moving)))
+    result = sensitivities(integrand.for_derivatives(moving), job, MovingLeaves.of(moving))
+    return report_with_deviations(integrand, result) if job.keeps_deviations else integrand.report(result)
 
 
 _as_one_program = functools.cache(jax.jit)
@@ -129,7 +136,7 @@ def _gradient(integrand: Integrand, job: Job, moving: MovingLeaves, result: Esti
     rewritten = integrand.for_derivatives(moving.mask(integrand))
     if rewritten.is_conditioned == integrand.is_conditioned:  # a tilt suits only the integrand that it was tuned on
         job = job._replace(proposal=result.proposal)
-    return sensitivities(rewritten, job, moving, result.n_paths).gradient
+    return sensitivities(rewritten, job._replace(exact_paths=result.n_paths), moving).gradient
 
 
 def _is_moving(tangent: jax.Array | SymbolicZero) -> bool:

@@ -28,6 +28,7 @@ class Sensitivities(NamedTuple):
     extra_errors: jax.Array
     least_error: jax.Array  # of the value, however many paths agree
     status: jax.Array  # of the value and the derivatives together
+    deviations: jax.Array  # a row a replicate: of the value, the extras and the flat gradient
 
 
 class WithSensitivities(Integrand, Generic[_Report]):
@@ -42,20 +43,13 @@ class WithSensitivities(Integrand, Generic[_Report]):
         """What the caller gets: a pytree with a `status`."""
 
 
-def sensitivities(
-    integrand: Integrand, job: Job, moving: MovingLeaves, n_paths: jax.Array | None = None
-) -> Sensitivities:
-    """To the job's tolerance or, if given, from exactly `n_paths`. `integrand` comes from `for_derivatives`."""
+def sensitivities(integrand: Integrand, job: Job, moving: MovingLeaves) -> Sensitivities:
+    """`integrand` comes from `for_derivatives`."""
     simulator = job.gradient_simulator(integrand, moving)
     pilot_seeds, estimate_seeds = stage_seeds(job.key)
     proposal, report = first_stage(job.simulator(integrand.for_tuning()) if job.pilot else simulator, pilot_seeds, job)
 
-    tolerance, stop = job.tolerance, None
-    if tolerance is not None and n_paths is not None:
-        tolerance, stop = (
-            None,
-            xp.minimum(xp.round(n_paths / job.budget.width).astype(np.uint32), np.uint32(job.budget.cap)),
-        )
+    tolerance, stop = job.stopping()
     summary = average_paths(simulator, tilts_of(proposal), estimate_seeds, job.budget, tolerance, job.progress, stop)
 
     n_extras = simulator.n_means - 1 - moving.size(integrand)
@@ -73,4 +67,5 @@ def sensitivities(
         extra_errors=summary.scatter[1 : 1 + n_extras],
         least_error=xp.hypot(summary.rounding_error, summary.unseen_error),
         status=status_with_slopes(estimate.status, summary, simulator.facts),
+        deviations=summary.deviations,
     )

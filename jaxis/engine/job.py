@@ -4,12 +4,13 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxis.core.tree import Tree, static
 from jaxis.estimation.budget import Budget, Tolerance
 from jaxis.noise.joint import JointFamily
 from jaxis.noise.stream import N_SEED_WORDS
-from jaxis.runtime.host import is_on_host
+from jaxis.runtime.host import is_on_host, xp
 from jaxis.runtime.machine import Machine
 from jaxis.runtime.programs import FOR_NO_PATHS, program
 from jaxis.sampling.integrand import Integrand, MovingLeaves
@@ -31,6 +32,15 @@ class Job(Tree):
     n_idle_rows: int = static()  # that pad the dates: see `Integrand.padded`
     machine: Machine = static()
     progress: bool = static()
+    exact_paths: jax.Array | None = None  # a count, traced if need be, that takes the place of a tolerance
+    keeps_deviations: bool = static(False)  # of the replicates, so that results can be netted
+
+    def stopping(self) -> tuple[Tolerance | None, jax.Array | None]:
+        """The tolerance to run to or, in its place, where each replicate stops."""
+        if self.tolerance is None or self.exact_paths is None:
+            return self.tolerance, None
+        stop = xp.round(self.exact_paths / self.budget.width).astype(np.uint32)
+        return None, xp.minimum(stop, np.uint32(self.budget.cap))
 
     @property
     def pilot(self) -> PilotPlan | None:

@@ -15,6 +15,7 @@ from jaxis.core.tree import is_traced
 from jaxis.engine.job import Job
 from jaxis.estimation.budget import Budget, Tolerance
 from jaxis.runtime.machine import Machine
+from jaxis.runtime.promotion import standard_promotion
 from jaxis.sampling.integrand import Integrand
 from jaxis.sampling.method import Method, n_slots, resolution_of
 from jaxis.sampling.proposal import Proposal, check_proposal, tilts_of
@@ -77,6 +78,7 @@ def _tolerance(name: str, value: Number) -> Number:
     return jnp.where(tolerance > 0, tolerance, jnp.nan) if is_traced(tolerance) else tolerance
 
 
+@standard_promotion()
 def prepare(key: jax.Array, integrand: _I, settings: Mapping[str, Any]) -> tuple[_I, Job]:
     """Check the settings, and put the integrand in the form that they ask for."""
     _check_names(settings)

@@ -21,8 +21,10 @@ def two_stages(integrand: Integrand, job: Job) -> Estimate:
     proposal, report = first_stage(simulator, pilot_seeds, job)
 
     # Stage 2: average the weighted integrand, on paths that the first stage has not seen.
-    summary = average_paths(simulator, tilts_of(proposal), estimate_seeds, job.budget, job.tolerance, job.progress)
-    return conclude(summary, simulator.facts, proposal, report, job.budget, job.tolerance)
+    tolerance, stop = job.stopping()
+    summary = average_paths(simulator, tilts_of(proposal), estimate_seeds, job.budget, tolerance, job.progress, stop)
+    estimate = conclude(summary, simulator.facts, proposal, report, job.budget, tolerance)
+    return estimate._replace(_deviations=summary.deviations[:, 0]) if job.keeps_deviations else estimate
 
 
 def first_stage(simulator: Simulator, seeds: jax.Array, job: Job) -> tuple[Proposal, PilotReport]:

@@ -76,7 +76,7 @@ def conclude(
             Status.HEAVY_TAILS: is_heavy,
             Status.WEAK_PILOT: has_few_in_pilot & (proposal.shares[-1] == 0),
             Status.MISSED_REGION: (missed > stderr) | report.lacks_components,
-            Status.STEP_BIAS: bias > 3 * stderr + HARMLESS_BIAS * xp.abs(value),
+            Status.STEP_BIAS: is_random & (bias > 3 * stderr + HARMLESS_BIAS * xp.abs(value)),
             Status.TOLERANCE_NOT_MET: misses_tolerance,
         }
     )

@@ -59,5 +59,10 @@ class Summary(NamedTuple):
         return self.total.means[0]
 
     @property
+    def deviations(self) -> jax.Array:
+        """Of each replicate's means from those of all."""
+        return (self.replicates.means - self.total.means) + (self.replicates.residue - self.total.residue)
+
+    @property
     def stderr(self) -> jax.Array:
         return xp.hypot(self.sampling_error, self.rounding_error)

@@ -131,7 +131,8 @@ def _evaluate(
 
     statistics = family.join({index: draw.statistics for index, draw in enumerate(draws)}, (n_paths,))
     loop = recurrence.repeat if has_slopes else host.repeat
-    log_weight = stored(mixture.log_weights(statistics, loop) + sum(draw.log_weight for draw in draws))
+    log_weight = mixture.log_weights(statistics, loop) + sum(draw.log_weight for draw in draws)
+    log_weight = stored(log_weight if outcome.is_constant is None else jnp.where(outcome.is_constant, 0.0, log_weight))
     factor = jnp.exp(log_weight + outcome.log_scale)
     payoff = estimator = value * factor
     controls = jnp.zeros((0, n_paths))

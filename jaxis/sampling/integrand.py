@@ -29,6 +29,7 @@ class Outcome(NamedTuple):
     plain_size: jax.Array | None = None  # if noise is integrated out, its mean square is the plain integrand's
     extras: jax.Array | None = None  # a vector of further quantities to average, on the scale of `value`
     is_differentiable: ArrayLike = True
+    is_constant: jax.Array | None = None  # whether no noise matters, under any law; the path then needs no weight
 
 
 class Facts(NamedTuple):
