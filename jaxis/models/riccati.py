@@ -24,6 +24,17 @@ def heston_log_mgf(dynamics: Dynamics, variance: jax.Array, z: jax.Array, maturi
     return maturity * (variance * slope + kappa * dynamics.long_variance * integral)
 
 
+def heston_has_moment(dynamics: Dynamics, power: jax.Array, maturity: jax.Array) -> jax.Array:
+    """Whether `E[S^power]` is finite (Andersen and Piterbarg 2007, "Moment explosions")."""
+    sigma = dynamics.vol_of_vol * maturity
+    reversion = dynamics.kappa * maturity - dynamics.correlation * sigma * power
+    discriminant = reversion**2 - sigma**2 * power * (power - 1)
+    half = jnp.sqrt(jnp.abs(discriminant)) / 2 + 1e-10
+    if_real = half + reversion / 2 * jnp.tanh(half) > 0
+    if_imaginary = half < jnp.arctan2(2 * half, -reversion)
+    return jnp.where(discriminant >= 0, if_real, if_imaginary) | (power * (power - 1) <= 0)
+
+
 def _series_radius(x: jax.Array) -> float:
     return 0.03 if jnp.finfo(x.dtype).bits == 64 else 0.2
 
