@@ -67,14 +67,19 @@ def as_number(name: str, value: Number) -> Number:
     return array.astype(float)
 
 
+def as_within(name: str, value: Number, domain: Domain) -> Number:
+    """One floating array, checked against `domain` if it is concrete."""
+    array = as_number(name, value)
+    if not is_traced(array) and not np.all(domain.holds(array)):
+        raise ValueError(f"`{name}` must be {domain.text}, got {show(array)}.")
+    return array
+
+
 def as_scalar(name: str, value: Number, domain: Domain) -> Number:
-    """One number, checked against `domain` if it is concrete."""
-    number = as_number(name, value)
-    if number.ndim:
-        raise ValueError(f"`{name}` must be one number, got shape {number.shape}.")
-    if not is_traced(number) and not domain.holds(number):
-        raise ValueError(f"`{name}` must be {domain.text}, got {show(number)}.")
-    return number
+    """The same, of one number."""
+    if shape := as_number(name, value).shape:
+        raise ValueError(f"`{name}` must be one number, got shape {shape}.")
+    return as_within(name, value, domain)
 
 
 def as_count(name: str, value: Number, low: int, high: int) -> int:

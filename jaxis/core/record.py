@@ -21,9 +21,11 @@ def number(
     *,
     ndim: int | None = 0,
     nullable: bool = False,
+    curve: bool = False,
 ) -> Any:
-    """Declare a field of numbers within `domain`, with at most `ndim` axes."""
-    return dataclasses.field(default=default, metadata={"domain": domain, "ndim": ndim, "nullable": nullable})
+    """Declare a field of numbers within `domain`, with at most `ndim` axes. With `curve`, they may vary over time."""
+    metadata = {"domain": domain, "ndim": ndim, "nullable": nullable, "curve": curve}
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 def subtree(default: Any = None, **options: Any) -> Any:
@@ -36,6 +38,10 @@ class Condition(NamedTuple):
 
     holds: Number
     complaint: Callable[[], str]
+
+
+def within(name: str, value: Number, domain: Domain) -> Condition:
+    return Condition(domain.holds(value), lambda: f"`{name}` must be {domain.text}, got {show(value)}.")
 
 
 class Record(Tree):
@@ -82,19 +88,16 @@ class Record(Tree):
             if field.metadata.get("static") or field.metadata.get("subtree"):
                 continue
             is_omitted = value is None and (field.default is None or field.metadata.get("nullable"))
-            if not is_omitted and ("domain" in field.metadata or not isinstance(value, Record)):
+            may_nest = "domain" not in field.metadata or field.metadata.get("curve")
+            if not is_omitted and not (may_nest and isinstance(value, Record)):
                 yield field
 
     def domain_of(self, name: str) -> Domain:
         return self._all_fields[name].metadata.get("domain", FINITE)
 
-    def _within_domain(self, name: str) -> Condition:
-        value, domain = getattr(self, name), self.domain_of(name)
-        return Condition(domain.holds(value), lambda: f"`{name}` must be {domain.text}, got {show(value)}.")
-
     def _all_conditions(self) -> Iterator[Condition]:
         for field in self.number_fields():
-            yield self._within_domain(field.name)
+            yield within(field.name, getattr(self, field.name), self.domain_of(field.name))
         for value in self.__dict__.values():
             if isinstance(value, Record):
                 yield from value._all_conditions()

@@ -10,10 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.checks import POSITIVE, Number, as_number, check_per_asset
+from jaxis.core.checks import POSITIVE, Number, as_number, check_per_asset, check_type
 from jaxis.core.limits import MAX_ASSETS
-from jaxis.core.record import Record, is_ours, number
+from jaxis.core.record import Condition, Record, is_ours, number, subtree, within
 from jaxis.core.user_data import as_user_data, as_user_numbers
+from jaxis.market.curve import Curve, as_columns, integral
+from jaxis.market.dated import dates_in
+from jaxis.market.dividends import Dividends
 from jaxis.noise.source import Source
 from jaxis.runtime.promotion import standard_promotion
 
@@ -32,13 +35,24 @@ class Model(Record, abc.ABC):
 
     Args:
         spot: today's price; a vector makes several assets.
-        rate: the continuous interest rate, which discounts.
-        dividend_yield: continuous; one number, or one for each asset.
+        rate: the continuous interest rate, which discounts. One number, or a `Curve`.
+        dividend_yield: continuous; one number, one for each asset, or a `Curve`.
+        dividends: `Dividends(times, cash)`, or None.
+
+    Attributes:
+        takes_curves: set it to True in a class that reads `rate` and `dividend_yield` only through `carry` and
+            `discount_factor`. Otherwise a `Curve` in those fields is refused.
+        takes_dividends: set it to True in a class that is right on any dates, and whose returns do not depend
+            on the price, or which is a `GaussianModel`, or which has its own `path_with_dividends`.
     """
 
     spot: Number = number(POSITIVE, ndim=1)
-    rate: Number = number()
-    dividend_yield: Number = number(default=0.0, ndim=1)
+    rate: Number = number(curve=True)
+    dividend_yield: Number = number(default=0.0, ndim=1, curve=True)
+    dividends: Dividends | None = subtree()
+
+    takes_curves: ClassVar[bool] = False
+    takes_dividends: ClassVar[bool] = False
 
     # Only for the models of this package. It promises that prices grow at the carry on average, returns do not
     # depend on the spot, a step of no length changes nothing, and the methods read nothing but the fields.
@@ -49,6 +63,8 @@ class Model(Record, abc.ABC):
         if is_ours(cls):
             for name in vars(cls).keys() & _LAW:  # a user's subclass may call these under its own rules of promotion
                 setattr(cls, name, standard_promotion()(vars(cls)[name]))
+            if vars(cls).get("has_built_in_law"):
+                cls.takes_curves = cls.takes_dividends = True
             return
         methods = {
             name for kind in cls.__mro__ if is_ours(kind) for name, x in vars(kind).items() if _is_method(name, x)
@@ -56,7 +72,8 @@ class Model(Record, abc.ABC):
         written = {name for kind in cls.__mro__ if not is_ours(kind) for name in vars(kind)}
         if written & methods:
             cls.has_built_in_law = False
-            for name in {"is_deterministic", "log_mgf"} - written:  # what a parent knows of its law no longer holds
+            # What a parent knows of its law no longer holds.
+            for name in {"is_deterministic", "log_mgf", "takes_curves", "takes_dividends"} - written:
                 setattr(cls, name, getattr(Model, name))
 
     @abc.abstractmethod
@@ -66,6 +83,23 @@ class Model(Record, abc.ABC):
     @abc.abstractmethod
     def path(self, times: jax.Array, *draws: Any) -> jax.Array:
         """The prices at `times`, of shape (dates, assets), from one draw of each source."""
+
+    @standard_promotion()
+    def discount_factor(self, times: Number) -> Number:
+        """Today's worth of 1 that is paid at each of `times`."""
+        return jnp.exp(-integral(self.rate, as_number("times", times)))
+
+    @standard_promotion()
+    def carry(self, times: Number) -> Number:
+        """The integral of `rate - dividend_yield` from 0 to each of `times`, of shape `times.shape + spot.shape`.
+
+        With no cash dividends, the forward is `spot * exp(carry(times))`.
+        """
+        times = as_number("times", times)
+        interest, paid = (integral(x, times).reshape(*times.shape, -1) for x in (self.rate, self.dividend_yield))
+        return jnp.broadcast_to(interest - paid, (*times.shape, self.n_assets)).reshape(
+            times.shape + np.shape(self.spot)
+        )
 
     @property
     def n_assets(self) -> int:
@@ -120,17 +154,53 @@ class Model(Record, abc.ABC):
         leaves = jax.tree.leaves_with_path(self)
         return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
+    def market_dates(self) -> dict[str, Number]:
+        """Those of the named leaves that are the times of a curve or of dividends."""
+        return dates_in(self)
+
+    def curves(self) -> dict[str, Curve]:
+        """The fields that may hold a number, and hold a curve."""
+        names = (field.name for field in self._fields() if field.metadata.get("curve"))
+        return {name: value for name in names if isinstance(value := getattr(self, name), Record)}  # type: ignore[misc]
+
     def with_leaves(self, changes: dict[str, Number]) -> Self:
         """A copy with some of its named leaves changed, and no checks."""
         return jax.tree.unflatten(jax.tree.structure(self), (self.named_leaves() | changes).values())
 
     def _convert_fields(self) -> None:
         for field in self._fields():
-            if _is_users(field) and not isinstance(getattr(self, field.name), Record):
-                self._set(field.name, _as_users_field(field, getattr(self, field.name)))
-        for field in self.number_fields():
-            if not _is_users(field):
-                self._set(field.name, as_number(field.name, getattr(self, field.name)))
+            value = getattr(self, field.name)
+            if _is_users(field) and not isinstance(value, Record):
+                self._set(field.name, _as_users_field(field, value))
+            elif "domain" in field.metadata and not (value is None and field.default is None):
+                self._set(field.name, self._as_number_or_curve(field, value))
+        if not _is_users(self._all_fields["dividends"]):
+            check_type("dividends", self.dividends, Dividends | None, "`jaxis.Dividends(times, cash)` or None")
+            if self.dividends is not None and not self.dividends.times.size:
+                self._set("dividends", None)
+
+    def _as_number_or_curve(self, field: dataclasses.Field[Any], value: Any) -> Number:
+        is_list = isinstance(value, list | tuple) and any(isinstance(entry, Curve) for entry in value)
+        if not (is_list or isinstance(value, Curve)):
+            return as_number(field.name, value)
+        if not field.metadata["curve"]:
+            raise TypeError(f"`{field.name}` cannot be a `Curve`. Pass a number.")
+        if not self.takes_curves:
+            raise TypeError(
+                f"`{field.name}` is a `Curve`, which `{type(self).__name__}` does not take. Pass a number, or have "
+                "the model call `self.carry(times)` and set `takes_curves = True` in its class."
+            )
+        return as_columns(field.name, value) if is_list else value
+
+    def check_ranks(self) -> None:
+        super().check_ranks()
+        for record in filter(None, (*self.curves().values(), self.cash_dividends)):
+            record.check_ranks()
+
+    @property
+    def cash_dividends(self) -> Dividends | None:
+        """`dividends`, unless a user's model has a field of its own by that name."""
+        return None if _is_users(self._all_fields["dividends"]) else self.dividends
 
     def number_fields(self) -> Iterator[dataclasses.Field[Any]]:
         for field in super().number_fields():
@@ -145,6 +215,29 @@ class Model(Record, abc.ABC):
         for field in self.number_fields():
             if field.metadata.get("ndim") == 1:
                 check_per_asset(field.name, getattr(self, field.name), self.n_assets)
+        for name, curve in self.curves().items():
+            if curve.values.ndim > 1 and not self._all_fields[name].metadata["ndim"]:
+                raise ValueError(f"`{name}` must be one curve with no columns, got shape {curve.values.shape}.")
+            self._check_columns(name, curve.values)
+        if self.cash_dividends is not None:
+            self._check_columns("dividends.cash", self.cash_dividends.cash)
+            if not self.takes_dividends:
+                raise TypeError(
+                    f"`dividends` are not taken by `{type(self).__name__}`. If its returns do not depend on the "
+                    "price, set `takes_dividends = True` in its class."
+                )
+
+    def _check_columns(self, name: str, by_date: Number) -> None:
+        if by_date.shape[1:] not in ((), (self.n_assets,)):
+            raise ValueError(
+                f"`{name}` has {by_date.shape[1]} columns, but `spot` has {self.n_assets}. "
+                "Pass a row for each date, and a column for each asset."
+            )
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from super()._conditions()
+        for name, curve in self.curves().items():
+            yield within(name, curve.values, self.domain_of(name))
 
 
 def _is_method(name: str, member: object) -> bool:

@@ -1,0 +1,1 @@
+"""What the market gives: curves, dividends, dates and quotes."""
