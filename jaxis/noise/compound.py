@@ -110,7 +110,7 @@ class CompoundPoisson(Jumping, kw_only=False):
             shift = index * (2 * JUMPS_A_PASS * columns)
             sizes = law.quantile(*stream.levels(coordinates, shift), size_tilt)
             happens = (index * JUMPS_A_PASS + order)[..., None] < counts
-            shares = stream.levels(coordinates + columns, shift).below if rows > 1 else 0.0  # of the horizon
+            shares = stream.uniforms(coordinates + columns, shift) if rows > 1 else 0.0  # of the horizon
             dates = jnp.unstack(stored(jnp.where(happens, shares, _PAST_ALL_DATES)))
 
             def up_to_each_date(amounts: jax.Array) -> jax.Array:

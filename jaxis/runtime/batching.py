@@ -26,10 +26,10 @@ _Result = TypeVar("_Result")
 _TAKING_SCALARS = frozenset("add sub mul div rem pow max min atan2 and or xor eq ne lt le gt ge".split())  # noqa: SIM905
 _ELEMENTWISE = _TAKING_SCALARS | frozenset(
     """add_any select_n clamp neg not abs sign exp expm1 log log1p sqrt rsqrt square integer_pow is_finite
-    convert_element_type stop_gradient""".split()  # noqa: SIM905
+    convert_element_type stop_gradient stored""".split()  # noqa: SIM905
 )
 _PURE = frozenset(value.name for value in vars(lax).values() if isinstance(value, Primitive)) | {
-    *("jit", "add_any", "stack", "unstack", "tile", "stop_gradient", "custom_jvp_call", "custom_vjp_call"),
+    *("jit", "add_any", "stack", "unstack", "tile", "stop_gradient", "stored", "custom_jvp_call", "custom_vjp_call"),
 }
 _USUAL_TYPES = frozenset(map(np.dtype, ("float32", "float64", "int32", "int64", "uint32", "bool")))
 

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 
 def unfused(x: jax.Array) -> jax.Array:
@@ -21,14 +23,27 @@ def unfused(x: jax.Array) -> jax.Array:
 
 
 def stored(x: jax.Array) -> jax.Array:
-    """The same array, computed once, and not again for each element of a broadcast that reads it."""
+    """The same array. A CPU computes it once, in a kernel of its own. An accelerator is left free to fuse it."""
+    return _stored.bind(x)
+
+
+def _behind_a_barrier(x: jax.Array) -> jax.Array:
     if jax.__version_info__ >= (0, 11):
         return lax.optimization_barrier(x)
     if not jnp.issubdtype(x.dtype, jnp.floating):
-        return stored(x.astype(float)).astype(x.dtype)
+        return _behind_a_barrier(x.astype(float)).astype(x.dtype)
     # This XLA fuses past a barrier, but not past a division, unless the divisor is a mere broadcast.
     one, another = lax.optimization_barrier((jnp.ones((), x.dtype),) * 2)
     return x / jnp.where(x > 0, one, another)
+
+
+_stored = Primitive("stored")
+_stored.def_impl(jnp.asarray)
+_stored.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_stored, lambda _, x: [x])
+mlir.register_lowering(_stored, mlir.lower_fun(_behind_a_barrier, multiple_results=False), platform="cpu")
+ad.deflinear2(_stored, lambda cotangent, _: [stored(cotangent)])
+batching.defvectorized(_stored)
 
 
 def stack_rows(rows: Sequence[jax.Array]) -> jax.Array:
