@@ -2,12 +2,13 @@
 
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax.typing import ArrayLike
 
 _MOST_SHOWN = 12
+_MOST_ROWS, _ROWS_AT_EACH_END = 60, 10
 
 
 def _one_with_error(value: float, error: float) -> str:
@@ -28,6 +29,14 @@ def with_error(value: ArrayLike, error: ArrayLike) -> str:
         return _one_with_error(float(values), float(errors))
     entries = [with_error(*pair) for pair in zip(values[:_MOST_SHOWN], errors, strict=False)]
     return f"[{', '.join(entries + ['...'] * (len(values) > _MOST_SHOWN))}]"
+
+
+def shortened(cells: Callable[[int], list[str]], n_rows: int) -> list[list[str]]:
+    """The rows of a table or, of a long one, its two ends."""
+    if n_rows <= _MOST_ROWS:
+        return list(map(cells, range(n_rows)))
+    head, tail = ([cells(start + row) for row in range(_ROWS_AT_EACH_END)] for start in (0, n_rows - _ROWS_AT_EACH_END))
+    return [*head, ["..."] * len(head[0]), *tail]
 
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

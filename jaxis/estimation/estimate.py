@@ -34,7 +34,7 @@ class Status(enum.IntEnum):
     STEP_BIAS = 9
 
 
-_ADVICE = {
+ADVICE = {
     Status.INVALID_INPUT: "A parameter is outside its allowed range. Build the same input outside `jit` to see which. "
     "If that passes, it is too large or too small for float32: turn on x64.",
     Status.NONFINITE: "The payoff (`f` or `fn`) gave NaN or infinity on some path. Guard its logarithms, roots "
@@ -59,10 +59,11 @@ class UnreliableEstimateWarning(RuntimeWarning):
     """A result computed outside `jit` is not `ok`."""
 
 
-def warn_if_unreliable(status: jax.Array) -> None:
+def warn_if_unreliable(status: jax.Array, depth: int = 0) -> None:
+    """`depth` counts the frames between the public function and this one."""
     if not is_traced(status) and (cause := Status(int(status))) != Status.OK:
-        message = f"This estimate is not ok ({cause.name}). {_ADVICE[cause]}"
-        warnings.warn(message, UnreliableEstimateWarning, stacklevel=_USERS_FRAME)
+        message = f"This estimate is not ok ({cause.name}). {ADVICE[cause]}"
+        warnings.warn(message, UnreliableEstimateWarning, stacklevel=_USERS_FRAME + depth)
 
 
 def critical_value(level: float, degrees_of_freedom: float) -> float:
@@ -140,7 +141,7 @@ class Estimate(Measurement):
         stderr: its standard error, never below the rounding error of the floating type.
         n_paths: the paths of the second stage, as a float.
         status: an int32 from `Status`.
-        proposal: the law that the paths were drawn from.
+        proposal: the law that the paths were drawn from. None for a list or a `Portfolio`: each trade had its own.
         diagnostics: see `Diagnostics`.
         ok: whether the error bar can be trusted.
         variance: `n_paths * stderr**2`, the paper's Var.

@@ -1,19 +1,23 @@
 """Autocallable notes on the worst of several assets."""
 
 import math
+from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxis.core.checks import POSITIVE, Domain, Number, as_flag, check_choice, check_per_asset
-from jaxis.core.record import number
-from jaxis.core.tree import static
+from jaxis.core.checks import NON_NEGATIVE, POSITIVE, Domain, Number, as_flag, check_choice, check_per_asset, show
+from jaxis.core.limits import MAX_DATES
+from jaxis.core.record import Condition, number, subtree
+from jaxis.core.tree import is_traced, static
 from jaxis.numerics.special import positive_part
-from jaxis.options.option import Scheduled
+from jaxis.options.option import SAME_DATE, Scheduled, arrays_for
 
 _KNOCK_IN = Domain("a share of the initial level, from 0 to 10 (write 60% as 0.6)", low=0.0, high=10.0, open_high=False)
+_WATCHED = Domain("after 0 and finite (for the past, there is `knocked_in`)", low=0.0, open_low=True)
 _LEVEL = Domain("zero or more (infinity for never)", low=0.0, high=math.inf, open_high=False)
 
 
@@ -36,8 +40,13 @@ class Autocallable(Scheduled):
         memory: whether a coupon that is paid brings the missed ones with it.
         knock_in_barrier: the put is knocked in by a performance below it.
         knock_in_on: `"last"` watches the last date, `"all"` every date.
+        knock_in_times: exactly the dates on which the knock-in is watched, in place of `knock_in_on`.
+            They increase, end by maturity, and may be `()`.
         strike: of the put.
         initial_levels: the prices fixed at issue. By default the spot, which leaves no delta.
+        knocked_in: whether the put has already been knocked in.
+        missed_coupons: how many have been missed since the last that was paid, each the size of the next.
+            Without `memory` they are lost.
     """
 
     notional: Number = number(default=1.0)
@@ -49,8 +58,18 @@ class Autocallable(Scheduled):
     knock_in_on: str = static("last")
     strike: Number = number(POSITIVE, 1.0)
     initial_levels: Number = number(POSITIVE, None, ndim=1)
+    knock_in_times: Number = number(_WATCHED, None, ndim=1)
+    knocked_in: bool = static(False)
+    missed_coupons: Number = number(NON_NEGATIVE, 0.0)
+    _n_extra_dates: int = static(0, init=False, repr=False)  # of `knock_in_times`, that are not observation dates
+    _is_knocked_in: Number = subtree(init=False, repr=False)
+    # Once `reduced` has put the knock-in's dates among the others:
+    _is_watched: Number = subtree(init=False, repr=False)
+    _last_observation: Number = subtree(init=False, repr=False)
+    _owed: Number = subtree(init=False, repr=False)
 
-    _per_fixing: ClassVar[tuple[str, ...]] = ("coupon", "autocall_barrier", "coupon_barrier")
+    _per_fixing: ClassVar[tuple[str, ...]] = ("coupon", "autocall_barrier", "coupon_barrier", "_is_watched")
+    _may_be_empty: ClassVar[tuple[str, ...]] = ("knock_in_times",)
     discontinuous_in: ClassVar[tuple[str, ...]] = (
         "autocall_barrier",
         "coupon_barrier",
@@ -60,21 +79,88 @@ class Autocallable(Scheduled):
 
     def _check_structure(self) -> None:
         super()._check_structure()
-        self._set("memory", as_flag("memory", self.memory))
+        for name in ("memory", "knocked_in"):
+            self._set(name, as_flag(name, getattr(self, name)))
         check_choice("knock_in_on", self.knock_in_on, ("last", "all"))
         for name in self._per_fixing:
             if (value := getattr(self, name)) is not None and value.shape not in ((), (self.n_fixings,)):
                 raise ValueError(
                     f"`{name}` must be one number or one for each of {self.n_fixings} dates, got {len(value)}."
                 )
+        if self.knock_in_times is not None:
+            self._set("knock_in_times", self.knock_in_times.reshape(-1))
+            if (count := len(self.knock_in_times)) > MAX_DATES:
+                raise ValueError(f"`knock_in_times` may hold at most {MAX_DATES:,} dates, got {count:,}.")
+            is_extra = self._is_extra_date()
+            self._set("_n_extra_dates", count if is_traced(is_extra) else int(is_extra.sum()))
+
+    def _is_extra_date(self) -> Number:
+        return ~_is_among(self.knock_in_times, self._fixing_times())
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from super()._conditions()
+        if not np.ndim(self.coupon):  # coupons that differ may be owed in any ratio to the next
+            yield Condition(
+                self.missed_coupons % 1 == 0,
+                lambda: f"`missed_coupons` must be a count of coupons, not an amount; got {show(self.missed_coupons)}.",
+            )
+        if (watched := self.knock_in_times) is None:
+            return
+        yield Condition(watched[1:] >= watched[:-1], lambda: f"`knock_in_times` must increase, got {show(watched)}.")
+        yield Condition(
+            watched <= self.maturity * (1 + SAME_DATE),
+            lambda: f"`knock_in_times` must end by `maturity`, {show(self.maturity)}, got {show(watched)}.",
+        )
+        yield Condition(
+            self._is_extra_date().sum() <= self._n_extra_dates,
+            lambda: "The note's dates were moved behind the constructor's back. Use `dataclasses.replace`.",
+        )
+
+    def reduced(self, n_assets: int) -> Self:
+        """The knock-in's own dates become dates with no coupon and no call."""
+        if self.knock_in_times is None:
+            return self
+        note = self._replace(
+            knock_in_times=None, knock_in_on="last", _n_extra_dates=0, strike=self._if_valid(self.strike)
+        )
+        if self.knocked_in:
+            return note
+        observed, watched, is_extra = self._fixing_times(), self.knock_in_times, self._is_extra_date()
+        arrays = arrays_for(observed, watched)
+        dates = arrays.append(observed, arrays.where(is_extra, watched, np.inf))
+        order = arrays.argsort(dates, stable=True)[: len(observed) + self._n_extra_dates]
+
+        def merged(own: Number, others: Number) -> Number:
+            ours = arrays_for(own, order)
+            return ours.append(ours.broadcast_to(own, observed.shape), ours.broadcast_to(others, watched.shape))[order]
+
+        idle = {"coupon": 0.0, "autocall_barrier": np.inf, "coupon_barrier": np.inf}
+        return note._replace(
+            n_steps=None,
+            times=arrays.minimum(dates[order], arrays.append(observed, watched).max()),  # spare ones repeat the last
+            _is_watched=merged(_is_among(observed, watched), is_extra),
+            _last_observation=arrays.argmax(order == len(observed) - 1).astype(float),
+            _owed=self._arrears(),
+            missed_coupons=0.0,
+            **{name: merged(own, value) for name, value in idle.items() if (own := getattr(self, name)) is not None},
+        )
 
     def for_assets(self, n_assets: int) -> Self:
         check_per_asset("initial_levels", self.initial_levels, n_assets)
-        return super().for_assets(n_assets)
+        return super().for_assets(n_assets)._replace(knocked_in=None, _is_knocked_in=np.asarray(self.knocked_in))
 
     @property
     def reads_spot(self) -> bool:
         return self.initial_levels is None
+
+    def is_certain(self, prices_are_positive: bool) -> Number:
+        """So it is if the first date surely calls it."""
+        levels = [jnp.ravel(level)[0] for level in (self.autocall_barrier, self.coupon_barrier) if level is not None]
+        return (self.notional == 0) | (prices_are_positive and sum(levels) == 0)
+
+    def _arrears(self) -> Number:
+        """What the next coupon that is paid brings with it."""
+        return self.memory * self.missed_coupons * self.coupon.ravel()[0] if self._owed is None else self._owed
 
     def payment_dates(self) -> jax.Array:
         return jnp.append(self.dates(), super().payment_dates())
@@ -96,7 +182,19 @@ class Autocallable(Scheduled):
             (worst >= coupon_barrier) & self.is_fixing(),
             (worst >= self.autocall_barrier) & self.is_fixing(),
         )
-        (alive, _), flows = lax.scan(observe, (jnp.ones(()), jnp.zeros(())), dates)
-        is_knocked_in = (worst[-1] if self.knock_in_on == "last" else worst.min()) < self.knock_in_barrier
-        loss = jnp.where(is_knocked_in, positive_part(1 - worst[-1] / self.strike), 0.0)
+        (alive, _), flows = lax.scan(observe, (jnp.ones(()), jnp.asarray(self._arrears(), float)), dates)
+        if self._is_watched is None:
+            final, lowest = worst[-1], worst[-1] if self.knock_in_on == "last" else worst.min()
+        else:
+            final = jnp.where(jnp.arange(len(worst), dtype=float) == self._last_observation, worst, 0.0).sum()
+            lowest = jnp.where(self._is_watched, worst, jnp.inf).min()
+        was_knocked_in = self.knocked_in if self._is_knocked_in is None else self._is_knocked_in
+        loss = jnp.where((lowest < self.knock_in_barrier) | was_knocked_in, positive_part(1 - final / self.strike), 0.0)
         return self.notional * jnp.append(flows, alive * (1 - loss))
+
+
+def _is_among(dates: Number, others: Number) -> Number:
+    """Up to rounding, since a step of almost no length would swamp the Greeks with noise. `others` increase."""
+    arrays = arrays_for(dates, others)
+    following = arrays.append(others, np.inf)[arrays.searchsorted(others, dates * (1 - SAME_DATE))]
+    return following <= dates * (1 + SAME_DATE)

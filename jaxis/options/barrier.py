@@ -1,17 +1,19 @@
 """Barrier options, watched on their dates only."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.checks import NON_NEGATIVE, Domain, Number, check_choice, check_per_asset, show
+from jaxis.core.checks import NON_NEGATIVE, Domain, Number, as_flag, as_leaves, check_choice, check_per_asset, show
 from jaxis.core.record import Condition, number, subtree
-from jaxis.core.tree import static
+from jaxis.core.tree import is_traced, static
 from jaxis.numerics.special import normal_between, normal_tail, positive_part, quotient
+from jaxis.options.basket import Basket
+from jaxis.options.cash import Cash
 from jaxis.options.conditional import (
     Average,
     Conditional,
@@ -22,7 +24,8 @@ from jaxis.options.conditional import (
     farthest,
     final_terms,
 )
-from jaxis.options.option import Scheduled, Struck
+from jaxis.options.option import Option, Scheduled, Struck, lowest_price, never_pays
+from jaxis.options.vanilla import European
 
 _UPPER = Domain(
     "positive (infinity for an asset with no barrier)", low=0.0, high=math.inf, open_low=True, open_high=False
@@ -44,6 +47,7 @@ class Barrier(Struck, Scheduled, Conditional):
         knock: `"out"` or `"in"`.
         weights: the call or put is on `sum(weights * prices)`. Needed with several assets.
         rebate: paid at maturity if the option is knocked out, or is never knocked in.
+        touched: whether a barrier has already been reached. What is left is the rebate, or the plain call or put.
     """
 
     strike: Number = number()
@@ -52,13 +56,16 @@ class Barrier(Struck, Scheduled, Conditional):
     knock: str = static("out")
     weights: Number = number(default=None, ndim=1)
     rebate: Number = number(default=0.0)
+    touched: bool = static(False)
     _is_out: Number = subtree(init=False, repr=False)
+    _has_lower: Number = subtree(init=False, repr=False)
 
     discontinuous_in: ClassVar[tuple[str, ...]] = ("lower", "upper")
 
     def _check_structure(self) -> None:
         super()._check_structure()
         check_choice("knock", self.knock, ("out", "in"))
+        self._set("touched", as_flag("touched", self.touched))
         if self.lower is None and self.upper is None:
             raise ValueError("A barrier needs `lower`, `upper` or both.")
         given = {field.name: getattr(self, field.name) for field in self.number_fields() if field.name in _PER_ASSET}
@@ -75,12 +82,50 @@ class Barrier(Struck, Scheduled, Conditional):
                 lambda: f"`lower` must be below `upper`, got {show(self.lower)} and {show(self.upper)}.",
             )
 
-    def for_assets(self, n_assets: int) -> Self:
+    def _check_assets(self, n_assets: int) -> None:
         if self.weights is None and n_assets > 1:
             raise ValueError(f"A barrier on the {n_assets} assets of `spot` needs `weights`, one for each.")
         for name in _PER_ASSET:
             check_per_asset(name, getattr(self, name), n_assets)
+
+    def reduced(self, n_assets: int) -> Option:
+        if not self.touched:
+            return self
+        self._check_assets(n_assets)
+        if self.knock == "out":
+            return Cash(amount=self._if_valid(self.rebate), maturity=self.maturity)
+        plain = {"strike": self._if_valid(self.strike), "maturity": self.maturity, "kind": self.kind}
+        is_european = self.weights is None and not is_traced(plain["strike"]) and self.strike >= 0
+        return European(**plain) if is_european else Basket(weights=self._weights, **plain)
+
+    def for_assets(self, n_assets: int) -> Self:
+        self._check_assets(n_assets)
         return super().for_assets(n_assets)._replace(knock=None, _is_out=np.asarray(self._knocks_out))
+
+    @classmethod
+    def aligned(cls, options: Sequence[Self], n_assets: int) -> Sequence[Self]:
+        """A side that only some have is out of reach for the others."""
+        if len({(option.lower is None, option.upper is None) for option in options}) > 1:
+            options = [option._with_both_sides() for option in options]
+        return super().aligned(options, n_assets)
+
+    def _with_both_sides(self) -> Self:
+        """A `lower` of 0 is not enough, since a price may reach it."""
+        return self._replace(
+            lower=as_leaves(0.0) if self.lower is None else self.lower,
+            upper=as_leaves(np.inf) if self.upper is None else self.upper,
+            _has_lower=np.asarray(self.lower is not None),
+        )
+
+    def is_certain(self, prices_are_positive: bool) -> Number:
+        """With no rebate, it pays nothing if no last price that is safe is in the money."""
+        is_bounded = self._knocks_out & (jnp.where(self.is_fixing(), self.dates(), 0.0).max() == self.dates()[-1])
+        low, high = lowest_price(prices_are_positive), jnp.inf
+        if self.lower is not None:
+            low = jnp.where(is_bounded, jnp.maximum(self._lower, low), low)
+        if self.upper is not None:
+            high = jnp.where(is_bounded, self.upper, high)
+        return (self.rebate == 0) & never_pays(self.sign * self._weights, self.sign * self.strike, low, high)
 
     @property
     def _knocks_out(self) -> Number:
@@ -98,9 +143,13 @@ class Barrier(Struck, Scheduled, Conditional):
     def _weights(self) -> Number:
         return 1.0 if self.weights is None else self.weights
 
+    @property
+    def _lower(self) -> Number:
+        return self.lower if self._has_lower is None else jnp.where(self._has_lower, self.lower, -jnp.inf)
+
     def _levels(self) -> list[tuple[float, Number]]:
         """Each barrier, with the sign of `price - level` that is safe."""
-        return [(side, level) for side, level in ((1.0, self.lower), (-1.0, self.upper)) if level is not None]
+        return [(side, level) for side, level in ((1.0, self._lower), (-1.0, self.upper)) if level is not None]
 
     def _least(self, cells: jax.Array) -> jax.Array:
         """Over the fixings and the assets."""

@@ -9,7 +9,7 @@ from jaxis.core.checks import Number, check_per_asset
 from jaxis.core.record import number
 from jaxis.numerics.special import positive_part
 from jaxis.options.conditional import Conditional, Fan, Terms, final_terms
-from jaxis.options.option import Struck
+from jaxis.options.option import Struck, lowest_price, never_pays
 
 
 class Basket(Struck, Conditional):
@@ -27,6 +27,10 @@ class Basket(Struck, Conditional):
     def for_assets(self, n_assets: int) -> Self:
         check_per_asset("weights", self.weights, n_assets)
         return super().for_assets(n_assets)
+
+    def is_certain(self, prices_are_positive: bool) -> Number:
+        slopes = self.sign * self.weights
+        return never_pays(slopes, self.sign * self.strike, lowest_price(prices_are_positive), jnp.inf)
 
     def payoff(self, path: jax.Array) -> jax.Array:
         return positive_part(self.sign * (jnp.sum(self.weights * path[-1]) - self.strike))

@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxis.core.checks import Number, show
+from jaxis.core.checks import POSITIVE, Number, show
 from jaxis.core.record import Condition, number
 from jaxis.numerics.special import quotient
 from jaxis.options.option import Scheduled
@@ -31,6 +31,8 @@ class Cliquet(Scheduled):
         notional: multiplies the sum.
         local_floor, local_cap: on each return.
         global_floor, global_cap: on their sum.
+        last_reset: the price at the last reset that is past. The first return is then from it.
+        accrued: the sum of the past returns, each within its local bounds. The global bounds apply to it too.
     """
 
     notional: Number = number(default=1.0)
@@ -38,6 +40,8 @@ class Cliquet(Scheduled):
     local_cap: Number = number(default=None)
     global_floor: Number = number(default=None)
     global_cap: Number = number(default=None)
+    last_reset: Number = number(POSITIVE, None)
+    accrued: Number = number(default=0.0)
 
     is_single_asset: ClassVar[bool] = True
 
@@ -48,10 +52,26 @@ class Cliquet(Scheduled):
 
     @property
     def reads_spot(self) -> bool:
-        return True
+        return self.last_reset is None
+
+    def _range_of_sum(self, prices_are_positive: bool) -> tuple[Number, Number]:
+        """The least and the most that the sum can come to, before its global bounds."""
+        returns = (-1.0 if prices_are_positive else -jnp.inf), jnp.inf
+        least, most = (self.accrued + self.n_fixings * jnp.clip(x, self.local_floor, self.local_cap) for x in returns)
+        return least, most
+
+    def is_settled(self, prices_are_positive: bool) -> Number:
+        least, most = self._range_of_sum(prices_are_positive)
+        is_floored = self.global_floor is not None and most < self.global_floor
+        return is_floored | (self.global_cap is not None and least > self.global_cap)
+
+    def is_certain(self, prices_are_positive: bool) -> Number:
+        least, most = (jnp.clip(x, self.global_floor, self.global_cap) for x in self._range_of_sum(prices_are_positive))
+        return (least == most) | (self.notional == 0)
 
     def payoff(self, path: jax.Array) -> jax.Array:
-        returns = jnp.clip(quotient(path[1:, 0], path[:-1, 0]) - 1, self.local_floor, self.local_cap)
-        return self.notional * jnp.clip(
-            jnp.where(self.is_fixing(), returns, 0.0).sum(), self.global_floor, self.global_cap
-        )
+        before = path[:-1, 0] if self.last_reset is None else jnp.append(self.last_reset, path[1:-1, 0])
+        is_alive = before != 0  # a price that dividends have brought to 0 stays there, and returns nothing
+        returns = jnp.where(is_alive, quotient(path[1:, 0], jnp.where(is_alive, before, 1.0)) - 1, 0.0)
+        total = jnp.where(self.is_fixing(), jnp.clip(returns, self.local_floor, self.local_cap), 0.0).sum()
+        return self.notional * jnp.clip(self.accrued + total, self.global_floor, self.global_cap)

@@ -4,9 +4,10 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxis.core.checks import NON_NEGATIVE, Number
-from jaxis.core.record import number
+from jaxis.core.checks import NON_NEGATIVE, POSITIVE, Number, as_leaves
+from jaxis.core.record import number, subtree
 from jaxis.numerics.special import positive_part
 from jaxis.options.option import Scheduled, Struck
 
@@ -21,9 +22,12 @@ class Lookback(Struck, Scheduled):
             `(highest - price at maturity)+`.
         maturity, kind: as in `European`.
         n_steps, times: the dates, as in `Asian`.
+        past_extreme: the highest price so far, or the lowest, whichever the payoff reads. The spot still counts.
     """
 
     strike: Number = number(NON_NEGATIVE, nullable=True)
+    past_extreme: Number = number(POSITIVE, None)
+    _has_past: Number = subtree(init=False, repr=False)
 
     is_single_asset: ClassVar[bool] = True
 
@@ -35,16 +39,32 @@ class Lookback(Struck, Scheduled):
     def _needs_final_price(self) -> bool:
         return self.strike is None
 
+    def for_assets(self, n_assets: int) -> Self:
+        has_past = self.past_extreme is not None
+        priced = super().for_assets(n_assets)._replace(_has_past=np.asarray(has_past))
+        return priced if has_past else priced._replace(past_extreme=as_leaves(1.0))
+
+    @property
+    def _side(self) -> Number:
+        """1 if it reads the highest price, and -1 if the lowest."""
+        return -self.sign if self.strike is None else self.sign
+
+    def _past(self) -> Number:
+        """Times `_side`, so that the extreme is a maximum."""
+        if self.past_extreme is None:
+            return -jnp.inf
+        return jnp.where(self._has_past is None or self._has_past, self._side * self.past_extreme, -jnp.inf)
+
     def on_one_side(self, spot: jax.Array, row: jax.Array) -> tuple[Self, jax.Array]:
-        """In the money, the strike only shifts the payoff. Out of it, the spot is never the extreme that pays."""
-        if self.strike is None:
-            return self, row
-        is_in_the_money = self.sign * (spot[0] - self.strike) > 0
-        strike = jnp.where(is_in_the_money, spot[0] * (1 - self.sign), self.strike)
-        return self._replace(strike=strike), jnp.where(is_in_the_money, row, spot)
+        """Beyond the strike and the past extreme, those only shift the payoff. Short of either, the spot never pays."""
+        level = self._past() if self.strike is None else jnp.maximum(self._past(), self.sign * self.strike)
+        is_beyond = self._side * spot[0] > level
+        smooth = self._replace(_has_past=self._has_past & ~is_beyond)
+        if self.strike is not None:
+            smooth = smooth._replace(strike=jnp.where(is_beyond, spot[0] * (1 - self.sign), self.strike))
+        return smooth, jnp.where(is_beyond, row, spot)
 
     def payoff(self, path: jax.Array) -> jax.Array:
-        watched = self.sign * jnp.where(jnp.append(True, self.is_fixing()), path[:, 0], path[0, 0])
-        if self.strike is None:
-            return positive_part(self.sign * path[-1, 0] - watched.min())
-        return positive_part(watched.max() - self.sign * self.strike)
+        watched = self._side * jnp.where(jnp.append(True, self.is_fixing()), path[:, 0], path[0, 0])
+        extreme = jnp.maximum(watched.max(), self._past())
+        return positive_part(extreme - self._side * (path[-1, 0] if self.strike is None else self.strike))

@@ -1,6 +1,6 @@
 """A user's own payoff."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax
@@ -82,6 +82,10 @@ class Payoff(Scheduled):
             closure.check_result("fn", (), "one amount (or, with `cash_flows=True`, one for each date)")
         bare = Scheduled.for_assets(self._replace(fn=None, params=None), n_assets)
         return bare._replace(params=params.arrays, closure=closure)
+
+    @classmethod
+    def aligned(cls, options: Sequence[Self], n_assets: int) -> Sequence[Self]:
+        return options
 
     def padded(self, n_assets: int) -> Self:
         """A user's code sees its own dates."""

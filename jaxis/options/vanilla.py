@@ -54,6 +54,9 @@ class Digital(Struck, Conditional):
                 f'`cash` has no effect with `pays="asset"`, got {show(self.cash)}. Scale the price instead.'
             )
 
+    def is_certain(self, prices_are_positive: bool) -> Number:
+        return (self.cash == 0) | super().is_certain(prices_are_positive)
+
     def payoff(self, path: jax.Array) -> jax.Array:
         final = path[-1, 0]
         return jnp.where(self.sign * (final - self.strike) > 0, self.cash if self.pays == "cash" else final, 0.0)

@@ -1,0 +1,106 @@
+"""Running many valuations under one job, so that each distinct program is compiled once."""
+
+import collections
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxis.core.tree import Tree, is_traced, static
+from jaxis.engine.job import Job
+from jaxis.engine.parts import compile_ahead, is_measurement
+from jaxis.estimation.estimate import Estimate
+from jaxis.estimation.progress import TradeBar
+from jaxis.models.model import Model
+from jaxis.options.option import Option, arrays_for
+from jaxis.pricing.valuation import Valuation
+from jaxis.runtime import host
+
+
+class Task(NamedTuple):
+    """What is wanted of each trade: its price, or its Greeks."""
+
+    valuation: Callable[[Model, Option], Valuation]
+    run: Callable[[Any, Job], Any]
+    price: Callable[[Any], Estimate]  # within a result
+    table: type[Tree]  # the class of a book's result
+
+
+class Batch(Tree, kw_only=False):
+    task: Task = static()
+    valuations: Sequence[Valuation]
+
+    def run(self, job: Job, bar: TradeBar | None) -> Any:
+        """The results, along a leading axis. They hold no proposals, whose shapes differ."""
+        groups = self._groups()
+        if host.is_inside_jit():
+            return gathered([(group, self._run_in_a_loop(group, job, bar)) for group in groups])
+        if bar is not None:
+            bar.open()
+        # All are traced first, so that they compile side by side while the first to be ready runs.
+        for group in groups:
+            compile_ahead(self.valuations[group[0]], job)
+        job = job if is_traced(job) else jax.device_get(job)
+        results = [[self._run_one(self.valuations[index], job, bar) for index in group] for group in groups]
+        return gathered([(group, stacked(rows)) for group, rows in zip(groups, results, strict=True)])
+
+    def _groups(self) -> list[list[int]]:
+        """Of the valuations that share a program."""
+        groups = collections.defaultdict(list)
+        for index, valuation in enumerate(self.valuations):
+            leaves, structure = jax.tree.flatten(valuation)
+            groups[structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)].append(index)
+        return list(groups.values())
+
+    def _run_one(self, valuation: Valuation, job: Job, bar: TradeBar | None) -> Any:
+        result = _changed(self.task.run(valuation, job), Estimate, proposal=None)
+        if bar is not None:
+            bar.tick()
+        return result
+
+    def _run_in_a_loop(self, group: Sequence[int], job: Job, bar: TradeBar | None) -> Any:
+        """XLA would compile each call anew. What the trades have in common stays out of the loop."""
+        structure = jax.tree.structure(self.valuations[group[0]])
+        columns = list(zip(*(jax.tree.leaves(self.valuations[index]) for index in group), strict=True))
+        own = {at: _stack(*column) for at, column in enumerate(columns) if any(x is not column[0] for x in column)}
+
+        def step(_: None, row: dict[int, jax.Array]) -> tuple[None, Any]:
+            leaves = [row.get(at, column[0]) for at, column in enumerate(columns)]
+            return None, self._run_one(jax.tree.unflatten(structure, leaves), job, bar)
+
+        return lax.scan(step, None, own, length=len(group))[1]
+
+
+def _changed(result: Any, kind: type, **changes: Any) -> Any:
+    """With these changes to each measurement of this kind."""
+    return jax.tree.map(lambda x: x._replace(**changes) if isinstance(x, kind) else x, result, is_leaf=is_measurement)
+
+
+def _stack(*leaves: jax.Array) -> jax.Array:
+    return jax.numpy.stack(leaves) if is_traced(leaves) or _holds_keys(leaves[0]) else np.stack(leaves)
+
+
+def _holds_keys(leaf: jax.Array) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def stacked(results: Sequence[Any]) -> Any:
+    return jax.tree.map(_stack, *results)
+
+
+def gathered(parts: Sequence[tuple[Sequence[int], Any]]) -> Any:
+    """From stacks of results, each with the numbers of its rows, one stack in order."""
+    order = np.argsort(np.concatenate([rows for rows, _ in parts]))
+    measurements = [x for _, stack in parts for x in jax.tree.leaves(stack, is_measurement) if isinstance(x, Estimate)]
+    fewest = min(estimate._degrees_of_freedom for estimate in measurements)
+    stacks = [_changed(stack, Estimate, _degrees_of_freedom=fewest) for _, stack in parts]
+    return jax.tree.map(lambda *leaves: arrays_for(leaves).concatenate(leaves)[order], *stacks)
+
+
+def on_devices(result: Any, job: Job) -> Any:
+    """As JAX's arrays, like a lone trade's result."""
+    if not is_traced(result):
+        return job.machine.put(result)
+    return jax.tree.map(jax.numpy.asarray, result)
