@@ -15,6 +15,7 @@ from jaxis.estimation.estimate import Estimate
 from jaxis.estimation.progress import TradeBar
 from jaxis.models.model import Model
 from jaxis.options.option import Option, arrays_for
+from jaxis.pricing.tables import Table
 from jaxis.pricing.valuation import Valuation
 from jaxis.runtime import host
 
@@ -25,7 +26,7 @@ class Task(NamedTuple):
     valuation: Callable[[Model, Option], Valuation]
     run: Callable[[Any, Job], Any]
     price: Callable[[Any], Estimate]  # within a result
-    table: type[Tree]  # the class of a book's result
+    table: type[Table]  # the class of a book's result
 
 
 class Batch(Tree, kw_only=False):

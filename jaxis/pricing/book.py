@@ -81,7 +81,7 @@ def _value_book(
         like = parts[0][1] if parts else jax.eval_shape(lambda: Batch(task, [_stand_in(task, model)]).run(job, None))
         parts.append((list(refusals), _invalid(like, len(refusals))))
     names = tuple(type(trade).__name__ for trade in trades)
-    return task.table.unchecked(vars(on_devices(gathered(parts), job)) | {"_trades": names}), refusals
+    return task.table.of(on_devices(gathered(parts), job), names), refusals
 
 
 def _stand_in(task: Task, model: Model) -> Valuation:

@@ -1,15 +1,20 @@
-"""The results of a book: they print as tables, go into pandas, and warn of the trades that are not ok."""
+"""The results of a book: they print as tables, go into pandas, and warn of the trades that are not ok.
+
+`pandas.DataFrame` reads a sequence of named tuples as rows, and a dict of arrays as columns.
+So a book's measurements are the first, and its Greeks the second.
+"""
 
 import collections
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from jaxis.core.display import html_table, shortened, text_table, with_error
 from jaxis.core.tree import Tree, is_traced, static
+from jaxis.engine.parts import is_measurement
 from jaxis.estimation.estimate import ADVICE, Estimate, Measurement, Status, UnreliableEstimateWarning
 
 _USERS_FRAME = 4  # the warning, `value_trades`, the public function, its caller
@@ -17,108 +22,135 @@ _MOST_NAMED = 8
 _PRINTED_GREEKS = ("price", "delta", "gamma", "vega", "rho", "theta")
 
 
-class Rows(Tree):
-    """For a result whose leading axis runs over trades."""
+class MeasurementRow(NamedTuple):
+    trade: str
+    value: Any
+    stderr: Any
 
-    status: jax.Array
-    _trades: tuple[str, ...] = static()
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        """For pandas."""
-        raise NotImplementedError
+class EstimateRow(NamedTuple):
+    trade: str
+    value: float
+    stderr: float
+    n_paths: int
+    status: Status
+    ok: bool
+
+
+class Table(Tree):
+    """A result whose leading axis runs over trades."""
+
+    _trades: tuple[str, ...] = static()  # their names
+
+    @classmethod
+    def of(cls, result: Tree, trades: tuple[str, ...]) -> Self:
+        return cls.unchecked(vars(result) | {"_trades": trades})
 
     def _printed(self) -> Mapping[str, Measurement]:
         raise NotImplementedError
 
     @property
-    def _is_table(self) -> bool:
-        """It is not once `vmap` has added an axis, or `jax.tree.map` has picked some rows."""
-        is_concrete = isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self)
-        return is_concrete and self.status.shape == (len(self._trades),)
+    def _is_whole(self) -> bool:
+        """It is not within `jit`, nor once `vmap` has added an axis or `jax.tree.map` has picked some rows."""
+        first = next(iter(self._printed().values()))
+        shape = np.shape(first.value) if isinstance(first, Estimate) else np.shape(first.value)[:1]
+        return first.is_printable and shape == (len(self._trades),)
 
-    def _statuses(self) -> list[str]:
-        return [Status(code).name for code in np.asarray(self.status)]
-
-    def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
-        """A dict for each trade, which is how `pandas.DataFrame` reads rows."""
-        if not self._is_table or dtype not in (None, object):
-            raise TypeError(
-                "Only the whole result of one book, outside `jit`, makes a table. Its `.value` is an array."
-            )
-        columns = {
-            "trade": self._trades,
-            **self._columns(),
-            "status": self._statuses(),
-            "ok": np.asarray(self.status) == 0,
-        }
-        return np.array([dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)])
-
-    def _cells(self) -> tuple[list[str], list[list[str]]]:
-        printed, statuses = jax.device_get(list(self._printed().items())), self._statuses()
-        n_paths = np.asarray(printed[0][1].n_paths)
+    def _table(self) -> tuple[list[str], list[Any]]:
+        printed = jax.device_get(list(self._printed().values()))
+        header = ["trade", *self._printed()]
+        has_status = isinstance(printed[0], Estimate)
 
         def cells(index: int) -> list[str]:
-            numbers = [with_error(entry.value[index], entry.stderr[index]) for _, entry in printed]
-            return [f"{index} {self._trades[index]}", *numbers, f"{n_paths[index]:,.0f}", statuses[index]]
+            row = [f"{index} {self._trades[index]}", *(with_error(x.value[index], x.stderr[index]) for x in printed)]
+            if has_status:
+                row += [f"{printed[0].n_paths[index]:,.0f}", Status(int(self._host_status[index])).name]
+            return row
 
-        return ["trade", *self._printed(), "paths", "status"], shortened(cells, len(statuses))
+        return header + ["paths", "status"] * has_status, shortened(cells, len(self._trades))
+
+    @property
+    def _host_status(self) -> np.ndarray:
+        return jax.device_get(self.status)  # type: ignore[attr-defined]
 
     def _footer(self) -> str:
-        counts = collections.Counter(self._statuses())
-        return f"{len(self._trades):,} trades: {', '.join(f'{count:,} {name}' for name, count in counts.items())}"
+        """It counts the rows that a long table leaves out."""
+        total = f"{len(self._trades):,} trade{'s' * (len(self._trades) > 1)}"
+        if not hasattr(self, "status"):
+            return total
+        counts = collections.Counter(Status(code).name for code in self._host_status.tolist())
+        return f"{total}: {', '.join(f'{count:,} {name}' for name, count in counts.items())}"
 
     def __repr__(self) -> str:
-        return f"{text_table(*self._cells())}\n{self._footer()}" if self._is_table else super().__repr__()
+        if self._is_whole:
+            return f"{text_table(*self._table())}\n{self._footer()}"
+        return ", ".join(f"{name}: {Measurement.__repr__(entry)}" for name, entry in self._printed().items())
 
     def _repr_html_(self) -> str | None:
-        return f"{html_table(*self._cells())}<p>{self._footer()}</p>" if self._is_table else None
+        return f"{html_table(*self._table())}<p>{self._footer()}</p>" if self._is_whole else None
 
 
-class BookEstimate(Rows, Estimate):
-    """An `Estimate` with a row for each trade. `result[i]` is that of one trade."""
-
-    def __len__(self) -> int:
-        return len(self.value)
-
-    def __getitem__(self, index: Any) -> Estimate:
-        rows = np.arange(len(self))[index]  # JAX would clamp an index that is out of range
-        with jax.transfer_guard("allow"):
-            picked = jax.tree.map(lambda leaf: leaf[rows], self)
-        if not self._is_table:
-            return picked
-        return (
-            picked._replace(_trades=tuple(self._trades[i] for i in rows))
-            if rows.ndim
-            else Estimate.with_fields_of(picked)
-        )
-
-    def __iter__(self) -> Iterator[Estimate]:
-        return (self[index] for index in range(len(self)))
-
-    def _columns(self) -> dict[str, np.ndarray]:
-        value, stderr, n_paths = jax.device_get((self.value, self.stderr, self.n_paths))
-        return {"value": value, "stderr": stderr, "n_paths": n_paths.astype(np.int64)}
+class BookMeasurement(Table, Measurement, Sequence[Any]):
+    """A sequence of rows, one for each trade. As an array, it is the values."""
 
     def _printed(self) -> Mapping[str, Measurement]:
         return {"value": self}
 
+    def _row(self, index: int, trade: str) -> Any:
+        return MeasurementRow(trade, *(jax.device_get(x)[index] for x in (self.value, self.stderr)))
 
-class GreeksRows(Rows):
-    """For `Greeks` with a row for each trade."""
+    def __len__(self) -> int:
+        return len(self._trades)
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        """An entry of a vector or a matrix has a column of its own, such as `delta[0]`."""
-        columns = {}
-        for name, entry in jax.device_get(list(self.items())):  # type: ignore[attr-defined]
-            for index in np.ndindex(entry.value.shape[1:]):
-                label = f"{name}{list(index) if index else ''}"
-                columns |= {label: entry.value[:, *index], f"{label}_stderr": entry.stderr[:, *index]}
-        return columns
+    def __getitem__(self, index: Any) -> Any:
+        if not self._is_whole:
+            raise TypeError("Only the whole result of one book, outside `jit`, has rows. Index its `.value` instead.")
+        if isinstance(index, slice):
+            return [self[row] for row in range(len(self))[index]]
+        return self._row(index, self._trades[index])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """With an entry for each trade, as a column needs, even if that entry is a vector."""
+        values = np.array(jax.device_get(self.value), dtype)
+        return values if values.ndim <= 1 or dtype else np.fromiter(values, object, len(values))
+
+
+class BookEstimate(BookMeasurement, Estimate):
+    def _row(self, index: int, trade: str) -> EstimateRow:
+        value, stderr, n_paths, code = (
+            np.asarray(x)[index].item() for x in (self.value, self.stderr, self.n_paths, self.status)
+        )
+        return EstimateRow(trade, value, stderr, int(n_paths), Status(code), code == Status.OK)
+
+
+class GreeksTable(Table):
+    """For `Greeks`, with `dict` as the last base. That dict stays empty: the entries are those of `Greeks`."""
+
+    __setitem__ = __delitem__ = None
+
+    @classmethod
+    def of(cls, result: Tree, trades: tuple[str, ...]) -> Self:
+        def as_table(node: Any) -> Any:
+            kind = BookEstimate if isinstance(node, Estimate) else BookMeasurement
+            return kind.of(node, trades) if is_measurement(node) else node
+
+        return super().of(jax.tree.map(as_table, result, is_leaf=is_measurement), trades)
+
+    @classmethod
+    def unchecked(cls, values: Mapping[str, Any]) -> Self:
+        table = dict.__new__(cls)  # type: ignore[type-var]
+        table.__dict__.update(values)
+        return table
+
+    def __reduce__(self) -> tuple[Callable[..., Self], tuple[object, ...]]:
+        return self.unchecked, (vars(self),)
 
     def _printed(self) -> Mapping[str, Measurement]:
-        """Those that fit a cell."""
+        """The usual ones, but for a matrix, which does not fit a cell."""
         entries = dict(self.items())  # type: ignore[attr-defined]
-        return {name: entries[name] for name in _PRINTED_GREEKS if name in entries and entries[name].value.ndim <= 2}
+        most_axes = np.ndim(entries["price"].value) + 1
+        usual = [name for name in _PRINTED_GREEKS if name in entries]
+        return {name: entries[name] for name in usual if np.ndim(entries[name].value) <= most_axes}
 
 
 def warn_of_rows(status: jax.Array, refusals: Mapping[int, str]) -> None:
