@@ -39,7 +39,7 @@ class Bar:
 class TradeBar:
     """Counts a book's trades. It starts again after the last, as a portfolio or a compiled program may run again."""
 
-    def __init__(self, total: int, is_shown: bool) -> None:
+    def __init__(self, total: int = 0, is_shown: bool = False) -> None:
         self.total, self._is_shown = total, is_shown
         self._bar: tqdm | None = None
 

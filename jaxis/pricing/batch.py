@@ -1,6 +1,8 @@
 """Running many valuations under one job, so that each distinct program is compiled once."""
 
 import collections
+import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +20,7 @@ from jaxis.options.option import Option, arrays_for
 from jaxis.pricing.tables import Table
 from jaxis.pricing.valuation import Valuation
 from jaxis.runtime import host
+from jaxis.runtime.threads import side_by_side
 
 
 class Task(NamedTuple):
@@ -33,19 +36,25 @@ class Batch(Tree, kw_only=False):
     task: Task = static()
     valuations: Sequence[Valuation]
 
-    def run(self, job: Job, bar: TradeBar | None) -> Any:
+    def run(self, job: Job, bar: TradeBar) -> Any:
         """The results, along a leading axis. They hold no proposals, whose shapes differ."""
         groups = self._groups()
         if host.is_inside_jit():
             return gathered([(group, self._run_in_a_loop(group, job, bar)) for group in groups])
-        if bar is not None:
-            bar.open()
+        bar.open()
         # All are traced first, so that they compile side by side while the first to be ready runs.
         for group in groups:
             compile_ahead(self.valuations[group[0]], job)
-        job = job if is_traced(job) else jax.device_get(job)
-        results = [[self._run_one(self.valuations[index], job, bar) for index in group] for group in groups]
-        return gathered([(group, stacked(rows)) for group, rows in zip(groups, results, strict=True)])
+        order = [index for group in groups for index in group]
+        # A transformation belongs to one thread, and the hosts of a mesh must run their programs in one order.
+        is_serial = is_traced((self, job)) or job.machine.mesh is not None
+        run = functools.partial(self._run_one, job=job)
+        results = []
+        with contextlib.closing(side_by_side(run, [self.valuations[index] for index in order], is_serial)) as runs:
+            for result in runs:
+                results.append(result)
+                bar.tick()
+        return gathered([(order, stacked(results))])
 
     def _groups(self) -> list[list[int]]:
         """Of the valuations that share a program."""
@@ -55,13 +64,10 @@ class Batch(Tree, kw_only=False):
             groups[structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)].append(index)
         return list(groups.values())
 
-    def _run_one(self, valuation: Valuation, job: Job, bar: TradeBar | None) -> Any:
-        result = _changed(self.task.run(valuation, job), Estimate, proposal=None)
-        if bar is not None:
-            bar.tick()
-        return result
+    def _run_one(self, valuation: Valuation, job: Job) -> Any:
+        return _changed(self.task.run(valuation, job), Estimate, proposal=None)
 
-    def _run_in_a_loop(self, group: Sequence[int], job: Job, bar: TradeBar | None) -> Any:
+    def _run_in_a_loop(self, group: Sequence[int], job: Job, bar: TradeBar) -> Any:
         """XLA would compile each call anew. What the trades have in common stays out of the loop."""
         structure = jax.tree.structure(self.valuations[group[0]])
         columns = list(zip(*(jax.tree.leaves(self.valuations[index]) for index in group), strict=True))
@@ -69,7 +75,8 @@ class Batch(Tree, kw_only=False):
 
         def step(_: None, row: dict[int, jax.Array]) -> tuple[None, Any]:
             leaves = [row.get(at, column[0]) for at, column in enumerate(columns)]
-            return None, self._run_one(jax.tree.unflatten(structure, leaves), job, bar)
+            bar.tick()
+            return None, self._run_one(jax.tree.unflatten(structure, leaves), job)
 
         return lax.scan(step, None, own, length=len(group))[1]
 

@@ -75,10 +75,12 @@ def _value_book(
         parts = [(list(singles), Batch(task, list(singles.values())).run(job, bar))] if singles else []
         for index, row in rows.items():
             if row.quantities:
-                parts.append(([index], stacked([netted(task, row.valuations, row.quantities, job, None)])))
+                parts.append(([index], stacked([netted(task, row.valuations, row.quantities, job, TradeBar())])))
                 bar.tick()
     if refusals:
-        like = parts[0][1] if parts else jax.eval_shape(lambda: Batch(task, [_stand_in(task, model)]).run(job, None))
+        like = (
+            parts[0][1] if parts else jax.eval_shape(lambda: Batch(task, [_stand_in(task, model)]).run(job, TradeBar()))
+        )
         parts.append((list(refusals), _invalid(like, len(refusals))))
     names = tuple(type(trade).__name__ for trade in trades)
     return task.table.of(on_devices(gathered(parts), job), names), refusals

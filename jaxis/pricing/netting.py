@@ -40,21 +40,18 @@ class _Attempt(NamedTuple):
     next_paths: jax.Array  # 0 if more would not help
 
 
-def netted(
-    task: Task, valuations: Sequence[Valuation], quantities: Sequence[Number], job: Job, bar: TradeBar | None
-) -> Any:
+def netted(task: Task, valuations: Sequence[Valuation], quantities: Sequence[Number], job: Job, bar: TradeBar) -> Any:
     """A tolerance applies to the netted value. The paths then grow alike for all trades, until it is met."""
     distinct, totals = _merged(valuations, quantities)
     batch, job = Batch(task, distinct), job._replace(keeps_deviations=True)
-    if bar is not None:
-        bar.total = len(distinct)
+    bar.total = len(distinct)
     if job.tolerance is None:
         return _attempt(batch, totals, job, bar).result
     if not (is_traced((batch, totals, job)) or host.is_inside_jit()):
         return _search(batch, totals, job, bar)
     # A loop of unknown length has no derivative, so it only finds the count of paths.
     still = held_still((batch, totals, job))
-    found = (_search_as_one_program if is_traced(still) else _search)(*still, None)
+    found = (_search_as_one_program if is_traced(still) else _search)(*still)
     return _attempt(batch, totals, job._replace(exact_paths=task.price(found).n_paths), bar).result
 
 
@@ -69,7 +66,7 @@ def _merged(valuations: Sequence[Valuation], quantities: Sequence[Number]) -> tu
     return list(distinct), as_leaves(arrays_for(totals).stack(totals))
 
 
-def _search(batch: Batch, quantities: jax.Array, job: Job, bar: TradeBar | None) -> Any:
+def _search(batch: Batch, quantities: jax.Array, job: Job, bar: TradeBar = TradeBar()) -> Any:
     def attempt(n_paths: jax.Array) -> _Attempt:
         return _attempt(batch, quantities, job._replace(exact_paths=n_paths), bar)
 
@@ -86,7 +83,7 @@ def _search(batch: Batch, quantities: jax.Array, job: Job, bar: TradeBar | None)
 _search_as_one_program = jax.jit(_search)
 
 
-def _attempt(batch: Batch, quantities: jax.Array, job: Job, bar: TradeBar | None) -> _Attempt:
+def _attempt(batch: Batch, quantities: jax.Array, job: Job, bar: TradeBar) -> _Attempt:
     results = batch.run(job, bar)
     with contextlib.nullcontext() if is_traced((results, quantities, job)) else host.on_host():
         return as_leaves(_net(batch.task, results, host.fetch(quantities), host.fetch(job)))

@@ -7,6 +7,7 @@ however little it does, so only a program that runs over many paths gets the bes
 import contextlib
 import functools
 import gc
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Generic, ParamSpec, TypeVar
@@ -15,6 +16,7 @@ import jax
 
 from jaxis.runtime import host
 from jaxis.runtime.machine import default_platform
+from jaxis.runtime.threads import stop_if_abandoned
 
 Options = tuple[tuple[str, bool | int | str], ...]
 _Arguments = ParamSpec("_Arguments")
@@ -61,11 +63,14 @@ class Program(Generic[_Arguments, _Result]):
             with host.traced():
                 return fn(*args, **kwargs)
 
-        self._plain = jax.jit(body)
+        self._plain, self._lock = jax.jit(body), threading.Lock()
         self._for_cpu = functools.cache(lambda: jax.jit(body, compiler_options=dict(_accepted(options))))
 
     def _jitted(self) -> jax.stages.Wrapped:
-        return self._for_cpu() if host.is_on_host() and default_platform() == "cpu" else self._plain
+        if not (host.is_on_host() and default_platform() == "cpu"):
+            return self._plain
+        with self._lock:  # or two threads could each make a `jit`, and each compile it
+            return self._for_cpu()
 
     def __call__(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         """On the host, the result is NumPy."""
@@ -73,6 +78,7 @@ class Program(Generic[_Arguments, _Result]):
 
     def on_device(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         """The result stays where it was computed."""
+        stop_if_abandoned()
         return self._jitted()(*args, **kwargs)
 
     def trace(self, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> jax.stages.Traced:
