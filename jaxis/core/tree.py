@@ -2,9 +2,11 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
+
+_T = TypeVar("_T")
 
 
 def static(default: Any = dataclasses.MISSING, **options: Any) -> Any:
@@ -71,6 +73,17 @@ class Tree:
     def _set(self, name: str, value: Any) -> None:
         """Finish a field, from within the constructor."""
         object.__setattr__(self, name, value)
+
+
+def named_leaves(tree: object) -> dict[str, Any]:
+    """By their dotted names."""
+    return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in jax.tree.leaves_with_path(tree)}
+
+
+def with_leaves(tree: _T, changes: Mapping[str, Any]) -> _T:
+    """A copy with those of its named leaves changed that are among `changes`."""
+    leaves = [changes.get(name, leaf) for name, leaf in named_leaves(tree).items()]
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
 def is_traced(tree: object) -> bool:

@@ -11,6 +11,7 @@ from jaxis.core.checks import FINITE, NON_NEGATIVE, POSITIVE, Domain, Number, as
 from jaxis.core.record import number
 from jaxis.core.tree import is_traced
 from jaxis.market.dated import DATE, Dated, by_date
+from jaxis.numerics.special import ratio
 from jaxis.runtime.promotion import standard_promotion
 
 _ROUNDING = 1e-6  # relative, in a total variance that went through float32
@@ -117,6 +118,13 @@ def mean_until(field: Number | Curve, end: Number) -> Number:
 def step_integrals(curve: Curve, times: jax.Array) -> jax.Array:
     """From each date to the next, of shape (dates, 1 or columns)."""
     return jnp.reshape(curve.integral(times, jnp.pad(times[:-1], (1, 0))), (len(times), -1))
+
+
+def step_means(field: Number | Curve, times: jax.Array) -> Number:
+    """The same as means, which are 0 for a step of no length. A constant is returned as it is."""
+    if not isinstance(field, Curve):
+        return field
+    return ratio(step_integrals(field, times), jnp.diff(times, prepend=0.0)[:, None])
 
 
 def values_of(field: Number | Curve) -> Number:

@@ -1,11 +1,17 @@
 """Cash dividends."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core.checks import NON_NEGATIVE, Number
 from jaxis.core.record import number
 from jaxis.core.tree import is_traced
 from jaxis.market.dated import Dated, by_date
+from jaxis.numerics.linalg import running_total
+from jaxis.numerics.special import positive_part, quotient
+
+_LEAST_PRICE = 1e-25  # stands in for one that underflowed
 
 
 class Dividends(Dated, kw_only=False):
@@ -37,3 +43,11 @@ class Dividends(Dated, kw_only=False):
         super()._check_structure()
         cash = self.cash if self.cash.ndim else self.cash.repeat(len(self.times))
         self._set("cash", by_date("cash", cash, self.times))
+
+
+def after_dividends(prices: jax.Array, cash: jax.Array) -> jax.Array:
+    """The prices, of shape (dates, assets), of a path that pays this cash, from those of one that pays none.
+
+    Returns must not depend on the price. Each dividend then takes its share of every later price.
+    """
+    return prices * positive_part(1 - running_total(quotient(cash, jnp.maximum(prices, _LEAST_PRICE))))

@@ -1,5 +1,6 @@
 """The Black-Scholes model."""
 
+from collections.abc import Iterator
 from typing import ClassVar
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxis.core.checks import NON_NEGATIVE, Number
 from jaxis.core.record import number
+from jaxis.market.curve import Curve, integral, step_integrals, values_of
 from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.noise.source import step_lengths
@@ -16,23 +18,42 @@ from jaxis.numerics.special import safe_sqrt
 class Diffusion(CorrelatedModel):
     """Geometric Brownian motion, which the jump diffusions build on."""
 
-    sigma: Number = number(NON_NEGATIVE, ndim=1)
+    sigma: Number = number(NON_NEGATIVE, ndim=1, curve=True)
 
     has_built_in_law: ClassVar[bool] = True
 
     def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
-        lengths = step_lengths(times)[:, None]
-        return GaussianSteps(
-            (self.rate_less_yield - self.sigma**2 / 2) * lengths,
-            self.sigma * safe_sqrt(lengths),
-            self.correlation_root(),
-        )
+        lengths, carry = step_lengths(times)[:, None], self.carry_by_step(times)
+        if not isinstance(self.sigma, Curve):
+            mean = (carry - self.sigma**2 / 2) * lengths
+            return GaussianSteps(mean, self.sigma * safe_sqrt(lengths), self.correlation_root())
+        variances = step_integrals(self.sigma.map(jnp.square), times)
+        mean = carry * lengths - variances / 2
+        if not self._has_unlike_curves:
+            return GaussianSteps(mean, safe_sqrt(variances), self.correlation_root())
+        # Volatilities that move apart within a step leave its returns less correlated.
+        products = self.sigma.map(lambda vols: (vols[:, :, None] * vols[:, None, :]).reshape(len(vols), -1))
+        integrals = step_integrals(products, times).reshape(-1, self.n_assets, self.n_assets)
+        return GaussianSteps(mean, 1.0, self.covariance_roots(integrals))
+
+    @property
+    def _has_unlike_curves(self) -> bool:
+        return isinstance(self.sigma, Curve) and self.sigma.values.ndim > 1 and self.n_assets > 1
+
+    def fields_without_slope(self) -> Iterator[tuple[str, jax.Array]]:
+        yield from super().fields_without_slope()
+        if self._has_unlike_curves:  # a step's root has a kink where an asset has no variance
+            yield "sigma.values", self.sigma.values == 0
 
     def is_deterministic(self) -> Number:
-        return jnp.all(self.sigma == 0)
+        return jnp.all(values_of(self.sigma) == 0)
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
-        return jnp.sum(self.sigma**2) * maturity * z * (z - 1) / 2
+        variance = self.sigma.map(jnp.square) if isinstance(self.sigma, Curve) else self.sigma**2
+        return jnp.sum(integral(variance, maturity)) * z * (z - 1) / 2
+
+    def has_moment(self, power: jax.Array, maturity: jax.Array) -> jax.Array:
+        return jnp.ones(power.shape, bool)
 
 
 class BlackScholes(Diffusion):
@@ -41,8 +62,9 @@ class BlackScholes(Diffusion):
     Args:
         spot: today's price; a vector makes several assets. Each other field but `rate` is then one
             number for all, or one for each.
-        rate: the continuous interest rate.
+        rate: the continuous interest rate. It may be a `Curve`, as may the next two.
         dividend_yield: continuous.
         sigma: the volatility, per root year.
+        dividends: `Dividends(times, cash)`, or None.
         correlation: one number for all pairs, or a matrix.
     """

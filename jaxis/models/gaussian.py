@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxis.core.checks import Number, check_type
+from jaxis.market.dividends import after_dividends
 from jaxis.models.model import Model
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source
 from jaxis.numerics.linalg import diagonal, matmul, matvec, running_total, solve_transposed
+from jaxis.numerics.special import positive_part
 
 
 class GaussianSteps(NamedTuple):
@@ -56,8 +58,23 @@ class GaussianSteps(NamedTuple):
         pull = 0.0 if self.decay is None else (self.decay - 1) * jnp.log(spot)
         return self._accumulate(self.mean + pull + self.shocks(normals))
 
-    def prices(self, spot: jax.Array, normals: jax.Array) -> jax.Array:
-        return spot * jnp.exp(self.log_returns(spot, normals))
+    def prices(self, spot: jax.Array, normals: jax.Array, cash: jax.Array | None = None) -> jax.Array:
+        """`cash` is the dividend that ends each step."""
+        if cash is None:
+            return spot * jnp.exp(self.log_returns(spot, normals))
+        if self.decay is None:
+            return after_dividends(self.prices(spot, normals), cash)
+
+        def next_date(price: jax.Array, step: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+            decay, move, paid = step
+            before = jnp.exp(decay * jnp.log(jnp.where(price > 0, price, 1.0)) + move)
+            return (jnp.where(price > 0, positive_part(before - paid), 0.0),) * 2
+
+        return lax.scan(next_date, spot, (self.decay, self.mean + self.shocks(normals), cash))[1]
+
+    def variances(self) -> jax.Array:
+        """Of each step of each log price."""
+        return self.scale**2 * (1.0 if self.mixing is None else jnp.sum(self.mixing**2, axis=-1))
 
     def persistence(self) -> jax.Array:
         """The derivative of each log price in its own log spot."""
@@ -90,7 +107,7 @@ class GaussianModel(Model):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if "path" in vars(cls) or "noise" in vars(cls):
+        if vars(cls).keys() & {"path", "path_with_dividends", "noise"}:
             raise TypeError(
                 f"`{cls.__name__}` is a `GaussianModel`, whose `path` and `noise` follow from `steps` and "
                 "`other_noise`. Override those, or subclass `Model`."
@@ -109,6 +126,9 @@ class GaussianModel(Model):
 
     def path(self, times: jax.Array, *draws: Any) -> jax.Array:
         return self.checked_steps(times, *draws[1:])[0].prices(self.spot_as_vector, draws[0])
+
+    def path_with_dividends(self, times: jax.Array, cash: jax.Array, *draws: Any) -> jax.Array:
+        return self.checked_steps(times, *draws[1:])[0].prices(self.spot_as_vector, draws[0], cash)
 
     def scored_steps(self, times: jax.Array, *draws: Any) -> tuple[GaussianSteps, jax.Array | None]:
         """For derivatives. A model may hold some draws still, and return 0 with the slope of their log probability."""

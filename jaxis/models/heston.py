@@ -15,7 +15,7 @@ from jaxis.core.record import number
 from jaxis.core.tree import is_traced, static
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.heston_bias import absolute_bias, default_steps
-from jaxis.models.riccati import heston_log_mgf
+from jaxis.models.riccati import heston_has_moment, heston_log_mgf
 from jaxis.models.square_root import Dynamics, Grid, Moments, subdivide
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source, step_lengths
@@ -37,7 +37,7 @@ class Heston(GaussianModel):
     martingale whatever their length.
 
     Args:
-        spot, rate, dividend_yield: as in `BlackScholes`, one number each.
+        spot, rate, dividend_yield, dividends: as in `BlackScholes`, for one asset.
         variance: the initial variance, which is the square of a volatility.
         kappa: its rate of mean reversion.
         long_variance: the level that it reverts to.
@@ -170,13 +170,16 @@ class Heston(GaussianModel):
         (_, score, totals), running = lax.scan(substep, start, (draws[0], shared, grid.is_first))
         log_factor, integral = totals if running is None else (sums[grid.last] for sums in running)
         log_rest, left = dynamics.settle(integral, shared.residual[grid.last], draws[1])
-        drift = jnp.where(dynamics.has_correction(longest), self.rate_less_yield * lengths, jnp.nan)
+        drift = jnp.where(dynamics.has_correction(longest), jnp.squeeze(self.carry_by_step(times)) * lengths, jnp.nan)
         mean = drift + jnp.where(lengths > 0, log_factor + log_rest - left / 2, 0.0)
         scale = jnp.where(lengths > 0, jnp.sqrt(left), 0.0)
         return GaussianSteps(mean, scale), score
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         return heston_log_mgf(self._dynamics, self.variance, z, maturity)
+
+    def has_moment(self, power: jax.Array, maturity: jax.Array) -> jax.Array:
+        return heston_has_moment(self._dynamics, power, maturity)
 
 
 def _known(value: Number, otherwise: float) -> np.float64:

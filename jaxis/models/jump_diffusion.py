@@ -9,8 +9,8 @@ from jaxis.core.checks import Number, check_type
 from jaxis.core.record import Record, number, subtree
 from jaxis.models.black_scholes import Diffusion
 from jaxis.models.gaussian import GaussianSteps
-from jaxis.noise.compound import CompoundPoisson
-from jaxis.noise.laws import JumpLaw, side_by_side
+from jaxis.models.jumps import all_sources, by_step, compensated_growth, jump_sums, never_jumps, until
+from jaxis.noise.laws import JumpLaw
 from jaxis.noise.poisson import INTENSITY
 from jaxis.noise.source import Source, step_lengths
 
@@ -28,7 +28,7 @@ def check_systemic(systemic: Record | None, kind: type[Record]) -> None:
 class JumpDiffusion(Diffusion):
     """Each asset has a source of its own. A systemic one, if any, moves all by the same log jump."""
 
-    jump_intensity: Number = number(INTENSITY, ndim=1)
+    jump_intensity: Number = number(INTENSITY, ndim=1, curve=True)
     systemic: JumpLaw | None = subtree()
 
     @abc.abstractmethod
@@ -39,22 +39,27 @@ class JumpDiffusion(Diffusion):
         check_systemic(self.systemic, type(self._own_jumps()))
 
     def _jumps(self) -> JumpLaw:
-        return side_by_side(self._own_jumps(), self.n_assets, self.systemic)
+        return all_sources(self._own_jumps(), self.n_assets, self.systemic)
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
-        return (CompoundPoisson(self._jumps(), times),)
+        return (jump_sums(self._jumps(), times),)
 
     def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
         diffusion, (sums,) = super().steps(times), draws
-        jumps, growth = self._to_assets(sums), self._to_assets(self._jumps().growth())
+        jumps, growth = self._to_assets(sums), self._to_assets(by_step(self._jumps(), times).growth())
         return diffusion._replace(mean=(diffusion.mean - growth * step_lengths(times)[:, None]) + jumps)
 
     def _to_assets(self, by_source: jax.Array) -> jax.Array:
         return by_source if self.systemic is None else by_source[..., :-1] + by_source[..., -1:]
 
     def is_deterministic(self) -> Number:
-        return super().is_deterministic() & jnp.all(self._jumps().intensity == 0)
+        return super().is_deterministic() & never_jumps(self._jumps())
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
-        jumps, powers = self._jumps(), z[..., None]
-        return super().log_mgf(z, maturity) + maturity * jnp.sum(jumps.growth(powers) - powers * jumps.growth(), -1)
+        of_jumps = compensated_growth(until(self._jumps(), maturity), z[..., None])
+        return super().log_mgf(z, maturity) + maturity * of_jumps.sum(axis=-1)
+
+    def has_moment(self, power: jax.Array, maturity: jax.Array) -> jax.Array:
+        jumps, powers = until(self._jumps(), maturity), power[..., None]
+        low, high = jumps.tilt_range()
+        return jnp.all(((powers > low) & (powers < high)) | (jumps.intensity == 0), axis=-1)

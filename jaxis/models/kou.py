@@ -14,8 +14,8 @@ class Kou(JumpDiffusion):
     """Black-Scholes with double-exponential jumps in the log price. Paths are exact at any dates.
 
     Args:
-        spot, rate, dividend_yield, sigma, correlation: as in `BlackScholes`.
-        jump_intensity: expected jumps a year, of each asset's own source.
+        spot, rate, dividend_yield, dividends, sigma, correlation: as in `BlackScholes`.
+        jump_intensity: expected jumps a year, of each asset's own source. It may be a `Curve`.
         p_up: the probability that a jump is upward.
         eta_up: one over the mean upward log jump; above 1.
         eta_down: one over the mean length of a downward log jump.

@@ -10,8 +10,8 @@ class Merton(JumpDiffusion):
     """Black-Scholes with normal jumps in the log price. Paths are exact at any dates.
 
     Args:
-        spot, rate, dividend_yield, sigma, correlation: as in `BlackScholes`.
-        jump_intensity: expected jumps a year, of each asset's own source.
+        spot, rate, dividend_yield, dividends, sigma, correlation: as in `BlackScholes`.
+        jump_intensity: expected jumps a year, of each asset's own source. It may be a `Curve`.
         jump_mean: the mean of a log jump.
         jump_std: its standard deviation. The paper's δ is the square of this.
         systemic: `NormalJumps(...)` that hit all assets at once, or None.

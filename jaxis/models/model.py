@@ -13,10 +13,11 @@ import numpy as np
 from jaxis.core.checks import POSITIVE, Number, as_number, check_per_asset, check_type
 from jaxis.core.limits import MAX_ASSETS
 from jaxis.core.record import Condition, Record, is_ours, number, subtree, within
+from jaxis.core.tree import named_leaves, with_leaves
 from jaxis.core.user_data import as_user_data, as_user_numbers
-from jaxis.market.curve import Curve, as_columns, integral
+from jaxis.market.curve import Curve, as_columns, integral, step_means
 from jaxis.market.dated import dates_in
-from jaxis.market.dividends import Dividends
+from jaxis.market.dividends import Dividends, after_dividends
 from jaxis.noise.source import Source
 from jaxis.runtime.promotion import standard_promotion
 
@@ -73,7 +74,7 @@ class Model(Record, abc.ABC):
         if written & methods:
             cls.has_built_in_law = False
             # What a parent knows of its law no longer holds.
-            for name in {"is_deterministic", "log_mgf", "takes_curves", "takes_dividends"} - written:
+            for name in {"is_deterministic", "log_mgf", "has_moment", "takes_curves", "takes_dividends"} - written:
                 setattr(cls, name, getattr(Model, name))
 
     @abc.abstractmethod
@@ -83,6 +84,15 @@ class Model(Record, abc.ABC):
     @abc.abstractmethod
     def path(self, times: jax.Array, *draws: Any) -> jax.Array:
         """The prices at `times`, of shape (dates, assets), from one draw of each source."""
+
+    def path_with_dividends(self, times: jax.Array, cash: jax.Array, *draws: Any) -> jax.Array:
+        """`path`, if each price drops by `cash`, of shape (dates, assets), and not below 0.
+
+        `times` include the dividends' dates. Override this if returns depend on the price.
+        """
+        prices = as_prices(self.path(times, *draws), cash.shape)
+        with standard_promotion():
+            return after_dividends(prices, cash)
 
     @standard_promotion()
     def discount_factor(self, times: Number) -> Number:
@@ -112,6 +122,10 @@ class Model(Record, abc.ABC):
     @property
     def rate_less_yield(self) -> jax.Array:
         return self.rate - self.dividend_yield
+
+    def carry_by_step(self, times: jax.Array) -> Number:
+        """The mean of `rate - dividend_yield` over each step, which broadcasts to (dates, assets)."""
+        return step_means(self.rate, times) - step_means(self.dividend_yield, times)
 
     def for_option(self, maturity: Number, n_dates: int) -> Self:
         """Settle what depends on the option, such as a number of sub-steps."""
@@ -146,13 +160,16 @@ class Model(Record, abc.ABC):
         return 1.0
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
-        """`log E[(S / F)^z]` for one asset with forward F, for complex z with real part from 0 to 1."""
+        """`log E[(S / F)^z]` for one asset with forward F and no cash dividends, for complex z."""
         raise NotImplementedError
+
+    def has_moment(self, power: jax.Array, maturity: jax.Array) -> jax.Array:
+        """Optional: whether `E[S^power]` is finite, for each real power. Fourier prices else judge by `log_mgf`."""
+        return jnp.ones(power.shape, bool)
 
     def named_leaves(self) -> dict[str, Number]:
         """By their dotted names, such as `"systemic.intensity"`."""
-        leaves = jax.tree.leaves_with_path(self)
-        return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+        return named_leaves(self)
 
     def market_dates(self) -> dict[str, Number]:
         """Those of the named leaves that are the times of a curve or of dividends."""
@@ -165,7 +182,7 @@ class Model(Record, abc.ABC):
 
     def with_leaves(self, changes: dict[str, Number]) -> Self:
         """A copy with some of its named leaves changed, and no checks."""
-        return jax.tree.unflatten(jax.tree.structure(self), (self.named_leaves() | changes).values())
+        return with_leaves(self, changes)
 
     def _convert_fields(self) -> None:
         for field in self._fields():
@@ -238,6 +255,13 @@ class Model(Record, abc.ABC):
         yield from super()._conditions()
         for name, curve in self.curves().items():
             yield within(name, curve.values, self.domain_of(name))
+
+
+def as_prices(prices: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """What a model's `path` returned, in this shape of (dates, assets)."""
+    if prices.shape != shape and not (prices.shape == shape[:1] and shape[1] == 1):
+        raise ValueError(f"`model.path` must return prices of shape {shape}, got {prices.shape}.")
+    return prices.reshape(shape)
 
 
 def _is_method(name: str, member: object) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxis.core.checks import Number, as_leaves, check_type
 from jaxis.core.record import subtree
+from jaxis.core.tree import named_leaves, static, with_leaves
 from jaxis.core.user_data import UserData
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.model import Model
@@ -17,7 +18,6 @@ from jaxis.noise.traced_law import with_traced_law
 from jaxis.runtime.closure import Closure
 from jaxis.runtime.promotion import standard_promotion
 
-_MARKET = ("spot", "rate", "dividend_yield")
 _Arrays = dict[str, jax.Array]
 
 
@@ -39,9 +39,10 @@ class _Traced(Model):
     times: jax.Array = subtree()  # for what does not depend on them
     before_paths: Closure = subtree()
     per_path: Closure = subtree()
+    date_names: tuple[str, ...] = static(())
 
     def _arrays(self) -> _Arrays:
-        return {name: getattr(self, name) for name in _MARKET} | self.own
+        return named_leaves(_market(self)) | self.own
 
     def _before(self, times: jax.Array) -> _BeforePaths:
         return self.before_paths(self._arrays(), times)
@@ -69,8 +70,11 @@ class _Traced(Model):
         return self._arrays()
 
     def with_leaves(self, changes: dict[str, Number]) -> Self:
-        arrays = self._arrays() | changes
-        return self._replace(**{name: arrays.pop(name) for name in _MARKET}, own=arrays)
+        own = {name: changes.get(name, array) for name, array in self.own.items()}
+        return self._replace(**with_leaves(_market(self), changes), own=own)
+
+    def market_dates(self) -> dict[str, Number]:
+        return {name: array for name, array in self._arrays().items() if name in self.date_names}
 
 
 class _TracedPaths(_Traced):
@@ -79,6 +83,9 @@ class _TracedPaths(_Traced):
 
     def path(self, times: jax.Array, *draws: jax.Array) -> jax.Array:
         return jnp.asarray(self.per_path(self._arrays(), times, *draws), float)
+
+    def path_with_dividends(self, times: jax.Array, cash: jax.Array, *draws: jax.Array) -> jax.Array:
+        return self.path(times, cash, *draws)  # `per_path` was traced with the cash
 
 
 class _TracedSteps(_Traced, GaussianModel):
@@ -89,12 +96,20 @@ class _TracedSteps(_Traced, GaussianModel):
         return self.per_path(self._arrays(), times, *draws)
 
 
+def _market(model: Model) -> dict[str, Number]:
+    market = {name: getattr(model, name) for name in ("spot", "rate", "dividend_yield")}
+    return market if model.cash_dividends is None else market | {"dividends": model.cash_dividends}
+
+
 def as_priced(model: Model, n_dates: int) -> Model:
     """A built-in model in the working type, or a user's model traced on this many dates."""
     if model.has_built_in_law:
         return as_leaves(model)
     is_gaussian, times = isinstance(model, GaussianModel), as_leaves(np.ones(n_dates))
     noise_name, path_name = ("other_noise", "steps") if is_gaussian else ("noise", "path")
+    cash = []
+    if model.cash_dividends is not None and not is_gaussian:
+        path_name, cash = "path_with_dividends", [as_leaves(np.ones((n_dates, model.n_assets)))]
 
     def trace(fields: UserData) -> tuple[Closure, Closure]:
         def before_paths(arrays: _Arrays, times: jax.Array) -> _BeforePaths:
@@ -118,10 +133,12 @@ def as_priced(model: Model, n_dates: int) -> Model:
 
         first = Closure.of(noise_name, before_paths, fields.arrays, times)
         draws = [source.draw_type() for source in first.result_shapes.sources]
-        return first, Closure.of(path_name, per_path, fields.arrays, times, *draws)
+        return first, Closure.of(path_name, per_path, fields.arrays, times, *cash, *draws)
 
-    market = as_leaves({name: getattr(model, name) for name in _MARKET})
+    market = as_leaves(_market(model))
     fields, (before_paths, per_path) = UserData.with_trace(model._replace(**market), trace)
-    own = {name: array for name, array in fields.arrays.items() if name not in _MARKET}
+    own = {name: array for name, array in fields.arrays.items() if name not in named_leaves(market)}
     values = {"own": own, "times": times, "before_paths": before_paths, "per_path": per_path}
-    return (_TracedSteps if is_gaussian else _TracedPaths).unchecked(market | values)
+    return (_TracedSteps if is_gaussian else _TracedPaths).unchecked(
+        market | values | {"date_names": tuple(model.market_dates())}
+    )

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.options.conditional import Conditional
-from jaxis.pricing.conditioning import split
-from jaxis.pricing.likelihood import spot_scores, spot_slope, with_spot
+from jaxis.pricing.likelihood import opening, spot_scores, spot_slope, with_spot
 from jaxis.pricing.valuation import Valuation
 
 
@@ -22,19 +21,14 @@ def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) ->
         valuation.model.spot_as_vector,
         steps.persistence(),
     )
-    fan, direction, drawn = split(steps, spot, normals, option)
-    discount = jnp.exp(-valuation.model.rate * option.payment_dates())
+    (fan, direction, drawn), discount = valuation.split(steps, normals), valuation.discount()
 
     def slopes(spot_shift: jax.Array, path_shift: jax.Array) -> jax.Array:
         def value(shift: jax.Array) -> jax.Array:
             total = spot_shift + shift
             returns = fan.returns + path_shift + persistence * shift - total
-            return (
-                discount
-                * option.conditional_mean(
-                    fan._replace(spot=spot * jnp.exp(total), returns=returns, is_second_order=True)
-                ).value
-            )
+            moved = fan._replace(spot=spot * jnp.exp(total), returns=returns, is_second_order=True)
+            return discount * valuation.conditional_mean(moved).value
 
         return jax.grad(value)(jnp.zeros_like(spot))
 
@@ -52,25 +46,38 @@ def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) ->
 def _plain(
     valuation: Valuation, steps: GaussianSteps, normals: jax.Array, coins: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    option, spot, persistence = valuation.contract, valuation.model.spot_as_vector, steps.persistence()
-    prices = steps.prices(spot, normals)
-    scores = spot_scores(steps, normals)
+    option, spot, timeline = valuation.contract, valuation.model.spot_as_vector, valuation.timeline
+    step, its_normals, gearing = opening(steps, spot, normals, timeline)
+    unmoved, persistence = timeline.prices(steps, spot, normals), steps.persistence()
 
-    def value(row: jax.Array, shift: jax.Array | float = 0.0) -> jax.Array:
+    def scores_of(normals: jax.Array) -> jax.Array:
+        return spot_scores(step, normals) if gearing is None else gearing * spot_scores(step, normals)
+
+    def prices(shift: jax.Array | float) -> jax.Array:
+        if timeline.cash is None:
+            return unmoved * jnp.exp(persistence * shift)
+        return timeline.prices(steps, spot * jnp.exp(shift), normals)
+
+    def value(row: jax.Array, shift: jax.Array | float = 0.0, row_moves: bool = True) -> jax.Array:
         smooth, row = option.on_one_side(spot, row)
-        path = with_spot(row * jnp.exp(shift), prices * jnp.exp(persistence * shift))
-        return smooth.present_value(path, valuation.model.rate)
+        path = with_spot(row * jnp.exp(shift) if row_moves else row, prices(shift))
+        return smooth.present_value(path, valuation.zero_rates())
+
+    scores = scores_of(its_normals)
 
     def slopes(row: jax.Array) -> jax.Array:
         if not valuation.scored:
             return jax.grad(value, argnums=1)(row, jnp.zeros_like(spot))
-        return value(row) * scores + (spot_slope(value, row, steps, coins[0]) if valuation.nudges_spot else 0.0)
+        return value(row) * scores + (spot_slope(value, row, step, coins[0]) if valuation.nudges_spot else 0.0)
 
     first = slopes(spot)
-    second = first[:, None] * scores + (spot_slope(slopes, spot, steps, coins[1]) if valuation.nudges_spot else 0.0)
+    second = first[:, None] * scores + (spot_slope(slopes, spot, step, coins[1]) if valuation.nudges_spot else 0.0)
+    if gearing is not None:  # it falls as the spot rises
+        along_path = value(spot) * scores if valuation.scored else jax.grad(value, 1)(spot, jnp.zeros_like(spot), False)
+        second = second + jnp.eye(len(spot)) * (along_path * (1 - gearing))
     if valuation.scored:
         # The scores are linear in the normals, and themselves move with the spot.
-        roots = jax.vmap(lambda unit: spot_scores(steps, unit[None]))(jnp.eye(len(spot)))
+        roots = jax.vmap(lambda unit: scores_of(unit[None]))(jnp.eye(len(spot)))
         return first, second - value(spot) * jnp.sum(roots[:, :, None] * roots[:, None, :], axis=0)
     certain = jax.hessian(value, argnums=1)(spot, jnp.zeros_like(spot))
     return first, jnp.where(valuation.is_certain(), certain, second)
@@ -79,7 +86,7 @@ def _plain(
 def gamma(valuation: Valuation, draws: tuple[jax.Array, ...]) -> jax.Array:
     """`spot[i] * spot[j]` times the second derivative in those spots, flat."""
     model = cast(GaussianModel, valuation.model)
-    (normals, *others), dates = valuation.model_draws(draws), valuation.contract.dates()
+    (normals, *others), dates = valuation.model_draws(draws), valuation.timeline.times
     # These formulas need steps that do not depend on the spot. If a user's do, NaN refuses gamma.
     steps, _ = (model if model.has_built_in_law else model._replace(spot=model.spot * jnp.nan)).checked_steps(
         dates, *others

@@ -1,6 +1,6 @@
 """All the Greeks of a price, each with its standard error."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Self, Unpack
 
 import jax
@@ -13,13 +13,18 @@ from jaxis.core.tree import Tree, static
 from jaxis.engine import calls
 from jaxis.engine.gradient import Sensitivities, WithSensitivities
 from jaxis.engine.settings import Settings
-from jaxis.estimation.estimate import Measurement, Status, status_names, warn_if_unreliable
+from jaxis.estimation.estimate import Measurement, Status, status_names
 from jaxis.models.gaussian import GaussianModel
 from jaxis.models.model import Model
+from jaxis.noise.source import Source
 from jaxis.numerics.special import quotient, ratio
 from jaxis.options.option import Option
+from jaxis.options.portfolio import Trade
+from jaxis.pricing.batch import Task
+from jaxis.pricing.book import value_trades
 from jaxis.pricing.gamma import gamma
 from jaxis.pricing.likelihood import SPOT_NUDGE
+from jaxis.pricing.tables import GreeksTable
 from jaxis.pricing.valuation import Valuation
 from jaxis.runtime.host import fetch, xp
 from jaxis.runtime.slopes import held_still
@@ -27,13 +32,15 @@ from jaxis.sampling.integrand import MovingLeaves, Outcome
 from jaxis.sampling.span import N_REPLICATES
 
 _ROUNDING_OF_A_DERIVATIVE = 4.0  # against that of the price, relative to its size
+_PARALLEL = {"rho": "rate.values", "vega": "sigma.values"}  # these Greeks move every bucket of a curve at once
 
 
 class Greeks(Tree, Mapping[str, Measurement]):
     """What `greeks` returns: a mapping from names to things with `.value` and `.stderr`, and a pytree.
 
     The names are `"price"`, `"delta"`, `"gamma"`, `"vega"`, `"rho"`, `"theta"`, `"maturity"`, and each
-    field of the model, such as `"jump_intensity"` or `"systemic.intensity"`. `"price"` is a whole `Estimate`.
+    field of the model, such as `"jump_intensity"` or `"systemic.intensity"`. A curve has an entry for each bucket
+    in `"rate.values"`, and so on, and dividends have `"dividends.cash"`. `"price"` is a whole `Estimate`.
 
     Attributes:
         status: that of the price, or `HEAVY_TAILS` if that is ok but a derivative rests on too few paths.
@@ -82,10 +89,14 @@ class _GreeksIntegrand(Valuation, WithSensitivities[Greeks]):
 
     stretch: Number = None  # 1, and `elapsed` 0: see `Option.moved`
     elapsed: Number = None
+    shifts: Any = None  # 0 for each of `_PARALLEL` whose field is a curve
 
     @classmethod
     def of(cls, model: Model, option: Option) -> Self:
-        return super().of(model, option)._replace(stretch=as_leaves(1.0), elapsed=as_leaves(0.0))
+        plain = super().of(model, option)
+        leaves = plain.model.named_leaves()
+        shifts = {greek: np.zeros(leaves[name].shape[1:]) for greek, name in _PARALLEL.items() if name in leaves}
+        return plain._replace(**as_leaves({"stretch": 1.0, "elapsed": 0.0, "shifts": shifts}))
 
     @property
     def contract(self) -> Option:
@@ -96,22 +107,40 @@ class _GreeksIntegrand(Valuation, WithSensitivities[Greeks]):
         return isinstance(self.model, GaussianModel)
 
     def _model_fields(self) -> dict[str, jax.Array]:
-        leaves = self.model.named_leaves()
+        leaves, dates = self.model.named_leaves(), self.model.market_dates()
         return {
-            name: leaf for name, leaf in leaves.items() if jnp.issubdtype(leaf.dtype, jnp.floating) and name[0] != "_"
+            name: leaf
+            for name, leaf in leaves.items()
+            if jnp.issubdtype(leaf.dtype, jnp.floating) and name[0] != "_" and name not in dates
         }
+
+    def _in_moved_market(self) -> Self:
+        """As time passes, the dates of curves and dividends come nearer too."""
+        leaves = self.model.named_leaves()
+        changes = {name: times - self.elapsed for name, times in self.model.market_dates().items()}
+        changes |= {_PARALLEL[greek]: leaves[_PARALLEL[greek]] + shift for greek, shift in self.shifts.items()}
+        return self._replace(model=self.model.with_leaves(changes))
+
+    def noise(self) -> tuple[Source, ...]:
+        return Valuation.noise(self._in_moved_market())
+
+    def undefined_leaves(self) -> Self:
+        flags = super().undefined_leaves()
+        in_model = flags.model.named_leaves()
+        shifts = {greek: jnp.any(jnp.atleast_1d(in_model[_PARALLEL[greek]]), axis=0) for greek in self.shifts}
+        return flags._replace(stretch=flags.option.maturity, shifts=shifts)
 
     def moving_leaves(self) -> Self:
         still = jax.tree.map(lambda _: False, self)
         model = still.model.with_leaves(dict.fromkeys(self._model_fields(), True))
-        return still._replace(model=model, stretch=True, elapsed=True)
+        return still._replace(model=model, stretch=True, elapsed=True, shifts=dict.fromkeys(self.shifts, True))
 
     def for_derivatives(self, moving: Self) -> Self:
         rewritten = super().for_derivatives(moving)
         return rewritten._replace(nudges_spot=self.option.reads_spot and not rewritten.conditions and self._has_gamma)
 
     def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
-        outcome = super().evaluate(*draws, survey_weight=survey_weight)
+        outcome = Valuation.evaluate(self._in_moved_market(), *draws, survey_weight=survey_weight)
         return outcome._replace(extras=gamma(*held_still((self, draws)))) if self._has_gamma else outcome
 
     def report(self, result: Sensitivities) -> Greeks:
@@ -149,28 +178,38 @@ class _GreeksIntegrand(Valuation, WithSensitivities[Greeks]):
                 per_spot_squared, measured(second[0], second[1], SPOT_NUDGE if self.option.reads_spot else 1.0)
             ),
         }
-        if "sigma" in fields or "variance" in fields:
-            entries["vega"] = (
-                in_field("sigma") if "sigma" in fields else in_field("variance", 2 * xp.sqrt(fields["variance"]))
-            )
-        entries["rho"] = in_field("rate")
+        parallel = {name: measured(slopes.shifts[name], errors.shifts[name], 1.0) for name in self.shifts}
+        if "sigma" in fields or "vega" in parallel:
+            entries["vega"] = parallel.get("vega") or in_field("sigma")
+        elif "variance" in fields:
+            entries["vega"] = in_field("variance", 2 * xp.sqrt(fields["variance"]))
+        entries["rho"] = parallel.get("rho") or in_field("rate")
         entries["theta"] = measured(slopes.elapsed * maturity, errors.elapsed * maturity, 1.0, per_year)
         entries["maturity"] = measured(slopes.stretch, errors.stretch, 1.0, per_year)
         # A user's field may be called rho or theta. The Greek keeps that name.
-        entries |= {f"model.{name}" if name in entries else name: in_field(name) for name in fields}
+        entries |= {f"model.{name}" if name in entries else name: in_field(name) for name in self._model_fields()}
         return Greeks(status=result.status, _entries=tuple(entries.values()), _names=tuple(entries))
 
 
-def greeks(key: jax.Array, model: Model, option: Option, **settings: Unpack[Settings]) -> Greeks:
+class _BookGreeks(GreeksTable, Greeks, dict):  # type: ignore[misc]
+    """With a row for each trade."""
+
+
+_GREEKS = Task(_GreeksIntegrand.of, calls.report_prepared, lambda result: result["price"], _BookGreeks)
+
+
+def greeks(key: jax.Array, model: Model, option: Trade | Iterable[Trade], **settings: Unpack[Settings]) -> Greeks:
     """The price and its derivatives, each with a standard error, from one set of paths.
 
     Each derivative has the shape of its field: with several assets, delta is a vector and gamma a
     matrix. Theta is the passing of time, a year's worth, with every date coming nearer. `"maturity"` is the
-    derivative in the maturity with the dates scaled along. For a stochastic variance,
+    derivative in the maturity with the option's dates scaled along. Rho and vega move every bucket of a curve at
+    once, and `"rate.values"` has them by bucket. For a stochastic variance,
     vega is in the square root of the initial variance. What cannot be estimated is NaN.
 
     Args:
-        key, model, option, **settings: as for `price`. A tolerance applies to the price.
+        key, model, option, **settings: as for `price`. A tolerance applies to the price. For a list of
+            trades, every entry has a leading axis.
 
     Example:
         >>> import jax, jaxis
@@ -179,6 +218,4 @@ def greeks(key: jax.Array, model: Model, option: Option, **settings: Unpack[Sett
         >>> f"{result['delta'].value:.4f} {result['gamma'].value:.4f}"
         '0.6368 0.0188'
     """
-    result = calls.with_sensitivities(key, _GreeksIntegrand.of(model, option), settings)
-    warn_if_unreliable(result.status)
-    return result
+    return value_trades(_GREEKS, key, model, option, settings)

@@ -1,14 +1,21 @@
 """Derivatives that hold the path still and move its Gaussian density instead."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxis.models.gaussian import GaussianSteps
+from jaxis.numerics.linalg import running_total
+from jaxis.numerics.special import ratio
+from jaxis.pricing.timeline import Timeline
 
 SPOT_NUDGE = 0.03  # in standard deviations of the first step
+_NEVER_FALLS = 8.0  # standard deviations
+_MOST_PAID_OUT = 0.9  # of a price that has fallen that far
 
 
 def with_spot(spot: jax.Array, prices: jax.Array) -> jax.Array:
@@ -16,19 +23,68 @@ def with_spot(spot: jax.Array, prices: jax.Array) -> jax.Array:
 
 
 def likelihood_ratio(
-    steps: GaussianSteps, spot: jax.Array, normals: jax.Array, lengths: jax.Array
+    steps: GaussianSteps, spot: jax.Array, normals: jax.Array, timeline: Timeline
 ) -> tuple[jax.Array, jax.Array]:
     """A factor of 1 whose derivative is the path's score, and whether the path has a density."""
-    fixed = lax.stop_gradient(steps)
-    takes_time = lengths[:, None] > 0
-    scores = jnp.where(takes_time, fixed.mean_scores(normals), 0.0)
+    fixed, is_held = lax.stop_gradient(steps), timeline.lengths[:, None] > 0
+    if timeline.cash is None:
+        logs = lax.stop_gradient(jnp.log(spot) + fixed.log_returns(spot, normals))
+    else:
+        prices, is_leading = steps.prices(spot, normals, timeline.cash), _leading_rows(steps, spot, timeline)
+        logs = jnp.log(jnp.where(prices > 0, prices, 1.0))
+        logs, is_held = jnp.where(is_leading, logs, lax.stop_gradient(logs)), is_held & ~is_leading
+    scores = jnp.where(is_held, fixed.mean_scores(normals), 0.0)
     has_density = jnp.isfinite(jnp.sum(scores))
-    earlier = with_spot(jnp.log(spot), lax.stop_gradient(jnp.log(spot) + fixed.log_returns(spot, normals))[:-1])
+    scores, earlier = jnp.where(has_density, scores, 0.0), with_spot(jnp.log(spot), logs[:-1])
     centres = (1.0 if steps.decay is None else steps.decay) * earlier + steps.mean + steps.shocks(normals)
     pivots = steps.pivots()
-    log_pivots = jnp.log(jnp.where(takes_time & (pivots != 0), jnp.abs(pivots), 1.0))
-    score = jnp.sum(jnp.where(has_density, scores, 0.0) * centres - log_pivots)
+    score = jnp.sum(scores * centres - jnp.log(jnp.where(is_held & (pivots != 0), jnp.abs(pivots), 1.0)))
+    if timeline.cash is not None:
+        # For the price after a dividend to stay, the one before it moves with the cash. Where the dividend
+        # takes all, it moves in proportion, which has no Jacobian.
+        moved = timeline.cash * lax.stop_gradient(ratio(1.0, prices + timeline.cash))
+        score -= jnp.sum(jnp.where(is_held, (scores + (prices > 0)) * moved, 0.0))
     return 1 + (score - lax.stop_gradient(score)), has_density
+
+
+def _leading_rows(steps: GaussianSteps, spot: jax.Array, timeline: Timeline) -> jax.Array:
+    """The rows, as a column of flags, that move with the parameters and are not held still.
+
+    A dividend that comes soon makes the first step short, and its score noisy. The option does not see those
+    prices, so the widest step up to its first date can take up their change, if they cannot have fallen to 0.
+    """
+    if steps.decay is not None:
+        return jnp.zeros((len(steps.mean), 1), bool)
+    steps, spot, timeline = lax.stop_gradient((steps, spot, timeline))
+    variances = steps.variances()
+    lowest = spot * jnp.exp(running_total(steps.mean) - _NEVER_FALLS * jnp.sqrt(running_total(variances)))
+    paid_out = running_total(timeline.cash / jnp.maximum(lowest, 1e-25)).max(axis=1)
+    may_take_up = (jnp.pad(paid_out[:-1], (1, 0)) < _MOST_PAID_OUT) & (np.arange(len(paid_out)) <= timeline.rows[0])
+    widths = jnp.where(may_take_up, variances.min(axis=1), -1.0)
+    return running_total((widths == widths.max())[:, None].astype(float)) == 0
+
+
+class Opening(NamedTuple):
+    """The step whose density takes up a move of the spots. It is the first row of `steps` and of `normals`."""
+
+    steps: GaussianSteps
+    normals: jax.Array
+    gearing: jax.Array | None = None  # the slope of each log price that it starts from, in the log spot; None for 1
+
+
+def opening(steps: GaussianSteps, spot: jax.Array, normals: jax.Array, timeline: Timeline) -> Opening:
+    if timeline.cash is None or steps.decay is not None:
+        return Opening(steps, normals)
+    is_leading = _leading_rows(steps, spot, timeline)
+    is_opening = ~is_leading & jnp.pad(is_leading[:-1], ((1, 0), (0, 0)), constant_values=True)
+
+    def picked(by_row: jax.Array) -> jax.Array:
+        is_picked = is_opening if by_row.ndim == 2 else is_opening[..., None]
+        return jnp.where(is_picked, by_row, 0.0).sum(axis=0, keepdims=True)
+
+    mixing = picked(steps.mixing) if np.ndim(steps.mixing) == 3 else steps.mixing
+    paid_out = jnp.where(is_leading, timeline.cash / steps.prices(spot, normals), 0.0).sum(axis=0)
+    return Opening(GaussianSteps(picked(steps.mean), picked(steps.scale), mixing), picked(normals), 1 / (1 - paid_out))
 
 
 def spot_scores(steps: GaussianSteps, normals: jax.Array) -> jax.Array:

@@ -16,6 +16,7 @@ from jaxis.noise.stream import Stream
 from jaxis.options.option import Option
 from jaxis.options.payoff import Payoff
 from jaxis.pricing.likelihood import with_spot
+from jaxis.pricing.timeline import n_rows
 from jaxis.pricing.valuation import Valuation
 from jaxis.runtime.batching import vmap_last
 from jaxis.runtime.machine import default_platform
@@ -86,5 +87,6 @@ def sample_paths(
         maturity = np.abs(dates[-1]) if isinstance(dates, np.ndarray) else dates[-1]
         times = Payoff(fn=lambda path: 0.0, times=dates, maturity=maturity)
     valuation = Valuation.of(model, times)
-    most = MAX_PILOT_NUMBERS // model.for_option(times.maturity, times.n_dates).numbers_per_path(times.n_dates)
+    rows = n_rows(model, times.n_dates)
+    most = MAX_PILOT_NUMBERS // model.for_option(times.maturity, rows).numbers_per_path(rows)
     return _paths(as_key(key), valuation, as_leaves(proposal), as_count("n_paths", n_paths, 1, most), sampler)

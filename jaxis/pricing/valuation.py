@@ -13,17 +13,21 @@ from jaxis.core.checks import Number, check_type, show
 from jaxis.core.limits import MAX_INTENSITY, MAX_NUMBERS_A_PATH
 from jaxis.core.record import Record
 from jaxis.core.tree import is_traced, static
+from jaxis.market.curve import integral, mean_until
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
-from jaxis.models.model import Model
+from jaxis.models.model import Model, as_prices
 from jaxis.models.traced import as_priced
 from jaxis.noise.continuous import Normal, UntiltedUniform
 from jaxis.noise.poisson import INTENSITY, NEVER
 from jaxis.noise.source import Source, step_lengths
 from jaxis.numerics.special import quotient, ratio, safe_sqrt
-from jaxis.options.conditional import Conditional
+from jaxis.options.conditional import Average, Conditional, Fan
 from jaxis.options.option import Option
-from jaxis.pricing.conditioning import split
-from jaxis.pricing.likelihood import likelihood_ratio, spot_slope, with_spot
+from jaxis.options.vanilla import Digital, European
+from jaxis.pricing.conditioning import Split, split
+from jaxis.pricing.dividend_conditioning import mean_with_dividends, split_with_dividends
+from jaxis.pricing.likelihood import likelihood_ratio, opening, spot_slope, with_spot
+from jaxis.pricing.timeline import Timeline, n_rows, pays_on_a_date
 from jaxis.runtime.promotion import standard_promotion
 from jaxis.runtime.slopes import held_still
 from jaxis.sampling.integrand import Facts, Integrand, Outcome
@@ -51,17 +55,32 @@ class Valuation(Integrand):
         for record in (model, option):  # a stack of them, or a gradient, has not been through the constructor
             record.check_ranks()
             record.check_values()
-        priced, model = option.for_assets(model.n_assets), model.for_option(option.maturity, option.n_dates)
+        option = option.reduced(model.n_assets)
+        rows = n_rows(model, option.n_dates)
+        priced, model = option.for_assets(model.n_assets), model.for_option(option.maturity, rows)
         _check_size(model, option)
-        return cls(model=as_priced(model, option.n_dates), option=priced, model_name=type(model).__name__)
+        return cls(model=as_priced(model, rows), option=priced, model_name=type(model).__name__)
 
     @property
     def contract(self) -> Option:
         """The option as it is priced."""
         return self.option
 
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline.of(self.model, self.contract.dates())
+
+    def zero_rates(self) -> jax.Array:
+        """To each of the option's payments, or one for all."""
+        return mean_until(self.model.rate, self.contract.payment_dates())
+
+    def discount(self) -> jax.Array:
+        return jnp.exp(-self.zero_rates() * self.contract.payment_dates())
+
     def conditioned(self, wanted: bool) -> Self:
         is_possible = isinstance(self.model, GaussianModel) and isinstance(self.option, Conditional)
+        if self.model.cash_dividends is not None:
+            is_possible &= self.model.has_built_in_law and isinstance(self.option, European | Digital)
         return self._replace(conditions=wanted and is_possible)
 
     @property
@@ -77,10 +96,16 @@ class Valuation(Integrand):
         return self.model.numbers_in_user_code + self.option.numbers_in_user_code
 
     def is_certain(self) -> jax.Array:
-        return (self.option.maturity == 0) | self.model.is_deterministic()
+        is_known = self.option.is_certain(self._prices_are_positive)
+        return (self.option.maturity == 0) | self.model.is_deterministic() | is_known
+
+    @property
+    def _prices_are_positive(self) -> bool:
+        """Or 0, at the least."""
+        return self.model.has_built_in_law or isinstance(self.model, GaussianModel)
 
     def facts(self, noise: tuple[Source, ...]) -> Facts:
-        dates, records = self.contract.dates(), (self.model, self.option, *noise)
+        dates, records = self.timeline.times, (self.model, self.option, *noise)
         return Facts(
             is_valid=jnp.all(jnp.array([record.has_valid_values() for record in records])),
             is_certain=self.is_certain(),
@@ -97,7 +122,7 @@ class Valuation(Integrand):
 
     def noise(self) -> tuple[Source, ...]:
         return (
-            *self.model.noise(self.contract.dates()),
+            *self.model.noise(self.timeline.times),
             *[UntiltedUniform((2, self.model.n_assets))] * self.nudges_spot,
         )
 
@@ -106,6 +131,9 @@ class Valuation(Integrand):
 
     def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
         outcome, score = self._outcome_and_score(draws, survey_weight)
+        if (is_settled := self.option.is_settled(self._prices_are_positive)) is not None:
+            controls = None if outcome.controls is None else jnp.where(is_settled, 0.0, outcome.controls)
+            outcome = outcome._replace(controls=controls, is_constant=jnp.asarray(is_settled))
         if score is None:
             return outcome
         # Any number common to all paths may be taken off what a score multiplies. The central path's cuts its noise.
@@ -118,51 +146,68 @@ class Valuation(Integrand):
         self, draws: tuple[jax.Array, ...], survey_weight: jax.Array | float
     ) -> tuple[Outcome, jax.Array | None]:
         if not isinstance(self.model, GaussianModel):
-            return self._plain(self.prices(*draws)), None
+            return Outcome(self._present_value(self.model.spot_as_vector, self.prices(*draws))), None
         normals, *others = self.model_draws(draws)
-        steps, score = self.model.checked_steps(self.contract.dates(), *others, scored=self.is_differentiated)
+        steps, score = self.model.checked_steps(self.timeline.times, *others, scored=self.is_differentiated)
         if self.conditions:
             return self._averaged(steps, normals, survey_weight), score
         if self.scored:
             return self._scored(steps, normals, coins=draws[-1]), score
-        return self._plain(steps.prices(self.model.spot_as_vector, normals)), score
+        return self._plain(steps, normals), score
 
     def prices(self, *draws: jax.Array) -> jax.Array:
-        dates = self.contract.dates()
-        prices, shape = self.model.path(dates, *draws), (len(dates), self.model.n_assets)
-        if prices.shape != shape and not (prices.shape == shape[:1] and shape[1] == 1):
-            raise ValueError(f"`model.path` must return prices of shape {shape}, got {prices.shape}.")
-        return prices.reshape(shape)
+        """On the option's dates."""
+        timeline = self.timeline
+        times, shape = timeline.times, (len(timeline.times), self.model.n_assets)
+        if timeline.cash is None:
+            return as_prices(self.model.path(times, *draws), shape)
+        prices = self.model.path_with_dividends(times, jnp.broadcast_to(timeline.cash, shape), *draws)
+        return timeline.on_dates(as_prices(prices, shape))
 
     def _present_value(self, row: jax.Array, prices: jax.Array) -> jax.Array:
         chex.assert_shape(prices, (self.contract.n_dates, self.model.n_assets))
-        return self.contract.present_value(with_spot(row, prices), self.model.rate)
+        return self.contract.present_value(with_spot(row, prices), self.zero_rates())
 
-    def _plain(self, prices: jax.Array) -> Outcome:
-        return Outcome(self._present_value(self.model.spot_as_vector, prices), controls=self._controls(prices))
+    def _plain(self, steps: GaussianSteps, normals: jax.Array) -> Outcome:
+        spot, timeline = self.model.spot_as_vector, self.timeline
+        prices = timeline.prices(steps, spot, normals)
+        controls = self._controls(prices if timeline.cash is None else steps.prices(spot, normals), timeline.times)
+        return Outcome(self._present_value(spot, prices), controls=controls)
 
-    def _controls(self, prices: jax.Array) -> jax.Array | None:
-        """Prices over their forwards: at the last date, and on average."""
+    def _controls(self, prices: jax.Array, dates: jax.Array) -> jax.Array | None:
+        """Prices with no cash dividends, over their forwards: at the last date, and on average."""
         if not self.model.has_built_in_law:
             return None
-        dates = self.contract.dates()
-        forwards = self.model.spot_as_vector * jnp.exp(self.model.rate_less_yield * dates[:, None])
+        forwards = self.model.spot_as_vector * jnp.exp(self.model.carry(dates).reshape(len(dates), -1))
         excess, is_new = quotient(prices, forwards) - 1, step_lengths(dates)[:, None] > 0
         return jnp.stack([excess[-1].mean(), jnp.where(is_new, excess, 0.0).mean()])
 
+    def split(self, steps: GaussianSteps, normals: jax.Array) -> Split:
+        if (cash := self.timeline.cash) is None:
+            return split(steps, self.model.spot_as_vector, normals, cast(Conditional, self.contract))
+        return split_with_dividends(steps, self.model.spot_as_vector, normals, cash)
+
+    def conditional_mean(self, fan: Fan) -> Average:
+        if (cash := self.timeline.cash) is None:
+            return cast(Conditional, self.contract).conditional_mean(fan)
+        return mean_with_dividends(cast(European | Digital, self.contract), fan, cash)
+
     def _averaged(self, steps: GaussianSteps, normals: jax.Array, survey_weight: jax.Array | float) -> Outcome:
-        option, spot = cast(Conditional, self.contract), self.model.spot_as_vector
-        fan, _, drawn = split(steps, spot, normals, option)
-        average, discount = option.conditional_mean(fan), jnp.exp(-self.model.rate * option.payment_dates())
+        fan, _, drawn = self.split(steps, normals)
+        average, discount = self.conditional_mean(fan), self.discount()
         value = discount * average.value
         still, held_fan, held_drawn, held_value, probability = held_still(
             (self, fan[:3], drawn, value, average.probability)
         )
 
+        timeline = still.timeline
+
         def surprise() -> jax.Array:
             """How far the plain payoff of this path lies from its mean on those that pay."""
             spot, returns, loading = held_fan
-            plain = still._present_value(spot, spot * jnp.exp(returns + loading * held_drawn))
+            plain = still._present_value(
+                spot, timeline.net_of_dividends(spot * jnp.exp(returns + loading * held_drawn))
+            )
             gap = plain * jnp.exp(-lax.stop_gradient(average.log_scale)) - ratio(held_value, probability)
             return jnp.where((plain != 0) & jnp.isfinite(gap), gap, 0.0)
 
@@ -176,19 +221,27 @@ class Valuation(Integrand):
             log_scale=average.log_scale,
             magnitude=discount * average.magnitude,
             plain_size=jnp.hypot(known, jnp.sqrt(survey_weight) * surveyed),
-            is_differentiable=not self.relies_on_smoothing or jnp.any(fan.loading[-1] != 0) | self.is_certain(),
+            is_differentiable=not self.relies_on_smoothing or self._moves_every_fixing(fan) | self.is_certain(),
         )
+
+    def _moves_every_fixing(self, fan: Fan) -> jax.Array:
+        """A curve of volatility may start at 0."""
+        return jnp.any(self.timeline.on_dates(fan.loading)[0 if self.model.has_built_in_law else -1] != 0)
 
     def _scored(self, steps: GaussianSteps, normals: jax.Array, coins: jax.Array) -> Outcome:
         spot = self.model.spot_as_vector
         fixed, still_steps = lax.stop_gradient((spot, steps))
-        prices = still_steps.prices(fixed, normals)
+        timeline = self.timeline
+        still_timeline = lax.stop_gradient(timeline)
+        prices = still_timeline.prices(still_steps, fixed, normals)
         value = self._present_value(fixed, prices)
         if self.nudges_spot:
-            slope = spot_slope(lambda row: self._present_value(row, prices), fixed, still_steps, coins[0])
+            step = opening(still_steps, fixed, normals, still_timeline).steps
+            slope = spot_slope(lambda row: self._present_value(row, prices), fixed, step, coins[0])
             value = value + jnp.sum(lax.stop_gradient(slope) * (spot - fixed) / fixed)
-        factor, has_density = likelihood_ratio(steps, spot, normals, step_lengths(self.contract.dates()))
-        return _times(Outcome(value, controls=self._controls(prices), is_differentiable=has_density), factor)
+        factor, has_density = likelihood_ratio(steps, spot, normals, timeline)
+        controls = self._controls(prices, timeline.times) if timeline.cash is None else None
+        return _times(Outcome(value, controls=controls, is_differentiable=has_density), factor)
 
     def for_tuning(self) -> Integrand:
         return Valuation(model=self.model, option=self.option, model_name=self.model_name, conditions=self.conditions)
@@ -230,14 +283,15 @@ class Valuation(Integrand):
         if name in ("params", "closure"):
             what = "`params`" if name == "params" else "what `fn` closes over"
             return f"Autodiff in {what} would miss the jumps of `fn`. If it has none, pass `continuous=True`."
-        remedy = 'Use `method="auto"` on one asset, or take' if isinstance(self.option, Conditional) else "Take"
+        remedy = 'Use `method="auto"` on one asset, or take' if self.conditioned(True).conditions else "Take"
         return f"The payoff jumps as `{name}` moves, which autodiff would miss. {remedy} a finite difference."
 
     def undefined_leaves(self) -> Self:
         flags = super().undefined_leaves()
+        in_model = dict.fromkeys(self.model.market_dates(), True) | dict(self.model.fields_without_slope())
+        in_maturity = (self.option.maturity == 0) | pays_on_a_date(self.model, self.option.dates())
         return flags._replace(
-            model=flags.model.with_leaves(dict(self.model.fields_without_slope())),
-            option=flags.option._replace(maturity=self.option.maturity == 0),
+            model=flags.model.with_leaves(in_model), option=flags.option._replace(maturity=in_maturity)
         )
 
 
@@ -250,15 +304,15 @@ def _times(outcome: Outcome, factor: jax.Array) -> Outcome:
 
 def _intensities(record: Record) -> Iterator[tuple[str, Number]]:
     for name, value in record.__dict__.items():
-        if isinstance(value, Record):
-            yield from _intensities(value)
-        elif name in record.__dataclass_fields__ and record.domain_of(name) is INTENSITY:
+        if name in record.__dataclass_fields__ and record.domain_of(name) is INTENSITY:
             yield name, value
+        elif isinstance(value, Record):
+            yield from _intensities(value)
 
 
 def _check_size(model: Model, option: Option) -> None:
     """Before memory or time is asked for. A traced intensity that is too large gives NaN instead."""
-    if (size := model.numbers_per_path(option.n_dates)) > MAX_NUMBERS_A_PATH:
+    if (size := model.numbers_per_path(n_rows(model, option.n_dates))) > MAX_NUMBERS_A_PATH:
         raise ValueError(
             f"The option's dates (`n_steps` or `times`) and the model's assets make {size:,} numbers a path, "
             f"and at most {MAX_NUMBERS_A_PATH:,} are allowed. Use fewer."
@@ -266,7 +320,7 @@ def _check_size(model: Model, option: Option) -> None:
     for name, intensity in _intensities(model):
         if is_traced((intensity, option.maturity)):
             continue
-        if np.any((expected := np.asarray(intensity) * np.asarray(option.maturity)) > MAX_INTENSITY):
+        if np.any((expected := integral(*jax.device_get((intensity, option.maturity)))) > MAX_INTENSITY):
             raise ValueError(
                 f"`{name}` times `maturity` may be at most {MAX_INTENSITY:,.0f} jumps a path, got {show(expected)}."
             )
