@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_SIZE, _LOWEST, _HIGHEST = 2**14, -3.0, 9.0
+_SIZE, _LOWEST, _HIGHEST = 2**15, -12.0, 9.0
 _LOGS, _STEP = np.linspace(_LOWEST, _HIGHEST, _SIZE, retstep=True)
 PRICES = np.exp(_LOGS)
 
