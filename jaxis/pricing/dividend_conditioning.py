@@ -40,8 +40,8 @@ def mean_with_dividends(option: European | Digital, fan: Fan, cash: jax.Array) -
         units, constant, jump = sign, -sign * option.strike, 0.0
     else:
         units, constant, jump = (0.0, option.cash, option.cash) if option.pays == "cash" else (1.0, 0.0, option.strike)
-    since = [last - jnp.append(0.0, x) for last, x in ((returns[-1], returns), (loadings[-1], loadings))]
-    paid = Terms(units * jnp.append(fan.spot, -cash), *since, jnp.asarray(constant)).between(edge, ruin)
+    terms = Terms(units * jnp.append(fan.spot, -cash), _to_the_end(returns), _to_the_end(loadings), constant)
+    paid = terms.between(edge, ruin)
 
     if_ruined = jnp.where(sign < 0, option.payoff(jnp.zeros((2, 1))), 0.0)
     ruined = if_ruined * jnp.exp(-paid.log_scale) * normal_tail(ruin)
@@ -50,6 +50,11 @@ def mean_with_dividends(option: European | Digital, fan: Fan, cash: jax.Array) -
         magnitude=paid.magnitude + jnp.abs(ruined) + edge_magnitude(jnp.asarray(jump), edge, loadings),
         probability=paid.probability + jnp.where(if_ruined != 0, normal_tail(ruin), 0.0),
     )
+
+
+def _to_the_end(by_row: jax.Array) -> jax.Array:
+    """From today, and from each row."""
+    return by_row[-1] - jnp.append(0.0, by_row)
 
 
 def _root(spot: jax.Array, amounts: jax.Array, returns: jax.Array, loadings: jax.Array, sign: jax.Array) -> jax.Array:

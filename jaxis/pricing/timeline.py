@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis.core.checks import Number
 from jaxis.market.dividends import Dividends, after_dividends
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.models.model import Model
@@ -22,8 +23,8 @@ class Timeline(NamedTuple):
     """
 
     times: jax.Array
-    rows: jax.Array | None = None  # of the option's dates; None, like `cash`, if there are no dividends
-    cash: jax.Array | None = None  # (rows, 1 or assets)
+    rows: Number = None  # of the option's dates; None, like `cash`, if there are no dividends
+    cash: Number = None  # (rows, 1 or assets)
 
     @classmethod
     def of(cls, model: Model, dates: jax.Array) -> Self:
