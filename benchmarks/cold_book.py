@@ -12,6 +12,7 @@ import time
 import numpy as np
 
 TOLERANCE = 2e-3
+WAYS = ("one by one", "book")
 MARKET = {"spot": 100.0, "rate": 0.03, "sigma": 0.22, "jump_intensity": 0.8, "jump_mean": -0.12, "jump_std": 0.16}
 BOOK = [
     ("Asian", {"strike": 100.0, "maturity": 1.0, "n_steps": 12}),
@@ -68,40 +69,61 @@ def numpy_baseline(n_paths=2**17):
     return np.array(rows)
 
 
-def with_jaxis():
-    """Prices, and the seconds since before the import at which each was there; first, when JAX itself was."""
+def with_jaxis(way):
+    """Prices, and the seconds since before the import at which each call was done. The first is JAX's own."""
     start = time.perf_counter()
     import jax
 
     key, values, seconds = jax.random.key(0), [], [time.perf_counter() - start]
     import jaxis
 
-    model = jaxis.Merton(**MARKET)
-    for name, trade in BOOK:
-        estimate = jaxis.price(key, model, getattr(jaxis, name)(**trade), rel_tol=TOLERANCE)
-        assert estimate.ok
-        values.append(float(estimate.value))
+    model, options = jaxis.Merton(**MARKET), [getattr(jaxis, name)(**trade) for name, trade in BOOK]
+    for option in [options] if way == "book" else options:
+        estimate = jaxis.price(key, model, option, rel_tol=TOLERANCE)
+        assert np.all(estimate.ok)
+        values += np.atleast_1d(estimate.value).tolist()
         seconds.append(time.perf_counter() - start)
     return values, seconds
 
 
-def cold(baseline):
+def cold(way, baseline):
     """`with_jaxis` in a new process, checked against the baseline's prices."""
-    values, seconds = json.loads(subprocess.check_output([sys.executable, "-P", __file__]))
+    values, seconds = json.loads(subprocess.check_output([sys.executable, "-P", __file__, way]))
     assert np.all(np.abs(values - baseline[:, 0]) < 4.5 * baseline[:, 1] + TOLERANCE * baseline[:, 0]), values
     return seconds
+
+
+def warm_seconds_a_trade(n_trades=200):
+    """Of a longer book of the same kinds, once they are compiled."""
+    import jax
+
+    import jaxis
+
+    key, model = jax.random.key(0), jaxis.Merton(**MARKET)
+    shifts = np.linspace(-2, 2, n_trades // len(BOOK))
+    book = [getattr(jaxis, name)(**trade | {"strike": trade["strike"] + x}) for x in shifts for name, trade in BOOK]
+    jaxis.price(key, model, book[: len(BOOK)], rel_tol=TOLERANCE)
+    start = time.perf_counter()
+    assert np.all(jaxis.price(key, model, book, rel_tol=TOLERANCE).ok)
+    return (time.perf_counter() - start) / len(book)
 
 
 def against_numpy():
     from benchmarks.timing import report
 
-    runs = [(baseline, cold(baseline)) for baseline in (numpy_baseline() for _ in range(3))]
-    theirs = np.median([np.cumsum(baseline[:, 2]) for baseline, _ in runs], axis=0)
-    started, *ours = np.median([seconds for _, seconds in runs], axis=0)
-    rows = [[name, theirs[at], ours[at], theirs[at] / ours[at]] for name, at in (("the first", 0), ("all 20", -1))]
+    runs = [(baseline, *(cold(way, baseline) for way in WAYS)) for baseline in (numpy_baseline() for _ in range(3))]
+    theirs = np.median([np.cumsum(baseline[:, 2]) for baseline, _, _ in runs], axis=0)
+    (started, *singly), (_, together) = (np.median([run[at] for run in runs], axis=0) for at in (1, 2))
+    times = {
+        "the first": (theirs[0], singly[0]),
+        "all 20, one by one": (theirs[-1], singly[-1]),
+        "all 20, as one book": (theirs[-1], together),
+    }
+    rows = [[name, numpy, ours, numpy / ours] for name, (numpy, ours) in times.items()]
     report("A book from a new process, the median of three", ["trades", "NumPy, s", "jaxis, s", "times sooner"], rows)
     print(f"Of jaxis's time, {started:.1f} s is importing JAX and making a key.")
+    print(f"Once compiled, a book takes {1000 * warm_seconds_a_trade():.0f} ms a trade.")
 
 
 if __name__ == "__main__":
-    print(json.dumps(with_jaxis()))
+    print(json.dumps(with_jaxis(sys.argv[1])))

@@ -137,10 +137,36 @@ RARER = {
     "a digital of no cash": (jaxis.Digital(strike=100, maturity=1, cash=0), 0),
     "a short basket": (jaxis.Basket(strike=0, maturity=1, weights=-1), 0),
     "knocked out wherever it would pay": (replace(BARRIER, kind="put", strike=75, rebate=0, touched=False), 0),
+    "knocked in only where it would not pay": (replace(BARRIER, knock="in", n_steps=1, rebate=0, touched=False), 0),
+    "a put that today's fixing sinks": (replace(FIXED, kind="put", strike=75, times=[1], include_spot=True), 0),
+    "a note that can no longer lose": (replace(NOTE, coupon=0, autocall_barrier=np.inf, knock_in_times=()), 100),
     "one floating fixing at maturity": (jaxis.Asian(strike=None, maturity=1, n_steps=1), 0),
     "a floor at the cap": (replace(CAPPED, global_floor=0.2), 0.2),
     "a note that is surely called": (replace(NOTE, maturity=4, autocall_barrier=0, coupon_barrier=0), 102),
 }
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        replace(BARRIER, kind="put", strike=81, rebate=0, touched=False),
+        replace(BARRIER, kind="put", strike=75, rebate=0, touched=False, n_steps=None, times=[0.5]),
+        replace(BARRIER, kind="put", strike=75, touched=False),
+        replace(BARRIER, knock="in", n_steps=2, rebate=0, touched=False),
+        replace(BARRIER, knock="in", n_steps=None, times=[0.5], rebate=0, touched=False),
+        replace(BARRIER, knock="in", n_steps=1, upper=120, rebate=0, touched=False),
+        replace(FIXED, kind="put", strike=75, times=[1]),
+        replace(FIXED, kind="put", strike=60, times=[1], average="geometric"),
+        replace(FIXED, strike=None),
+        replace(CAPPED, accrued=0.27),
+        replace(NOTE, autocall_barrier=0),
+        replace(NOTE, autocall_barrier=[1, 0, 0, 0], coupon=0),
+        replace(NOTE, coupon=0, autocall_barrier=np.inf, knock_in_times=(), knocked_in=True),
+    ],
+)
+@pytest.mark.usefixtures("internals")
+def test_an_outcome_that_is_nearly_certain_is_not(option):
+    assert not jax.jit(lambda option: option.is_certain(True, 100.0))(option.reduced(1).for_assets(1).padded(1))
 
 
 def assert_exact(result, amounts):

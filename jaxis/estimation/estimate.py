@@ -149,7 +149,7 @@ class Estimate(Measurement):
 
     n_paths: jax.Array
     status: jax.Array
-    proposal: Proposal
+    proposal: Proposal | None
     diagnostics: Diagnostics
 
     @property

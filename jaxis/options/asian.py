@@ -89,20 +89,21 @@ class Asian(Struck, Scheduled, Conditional):
     def _sum_of_fixings(self, by_date: jax.Array) -> jax.Array:
         return jnp.where(self.is_fixing(), by_date, 0.0).sum()
 
-    def _margin_of_put(self) -> Number:
+    def _margin_of_put(self, spot: Number) -> Number:
         """What it would pay if every further fixing were 0."""
-        past, n_past = self._past()
-        return self.strike - past * n_past / self._count if self.average == "arithmetic" else self.strike
+        if self.average == "geometric":
+            return self.strike
+        return self.strike - self._sum_of_known(jnp.sum(spot)) / self._count
 
-    def is_settled(self, prices_are_positive: bool) -> Number | None:
+    def is_settled(self, prices_are_positive: bool, spot: Number = 0.0) -> Number | None:
         if self.strike is None:
             return None
-        return (self.n_fixings == 0) | (prices_are_positive and (self.sign < 0) & (self._margin_of_put() < 0))
+        return (self.n_fixings == 0) | (prices_are_positive and (self.sign < 0) & (self._margin_of_put(spot) < 0))
 
-    def is_certain(self, prices_are_positive: bool) -> Number:
+    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
         if self.strike is None:  # a lone fixing at maturity is its own average
             return (self._count == 1) & (self.n_fixings == 1) & (self._last_date() == 0)
-        return (self.n_fixings == 0) | (prices_are_positive and (self.sign < 0) & (self._margin_of_put() <= 0))
+        return (self.n_fixings == 0) | (prices_are_positive and (self.sign < 0) & (self._margin_of_put(spot) <= 0))
 
     def payoff(self, path: jax.Array) -> jax.Array:
         spot, prices = path[0, 0], path[1:, 0]

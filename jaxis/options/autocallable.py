@@ -153,10 +153,28 @@ class Autocallable(Scheduled):
     def reads_spot(self) -> bool:
         return self.initial_levels is None
 
-    def is_certain(self, prices_are_positive: bool) -> Number:
-        """So it is if the first date surely calls it."""
-        levels = [jnp.ravel(level)[0] for level in (self.autocall_barrier, self.coupon_barrier) if level is not None]
-        return (self.notional == 0) | (prices_are_positive and sum(levels) == 0)
+    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
+        """So it is if every level that it may meet is 0 or infinite, and it is surely called or cannot lose."""
+
+        def is_surely_reached(level: Number) -> jax.Array:
+            return jnp.broadcast_to(prices_are_positive and level == 0, self.n_dates)
+
+        calls, pays = (is_surely_reached(x) | (x == np.inf) for x in (self.autocall_barrier, self._coupon_barrier))
+        is_called = is_surely_reached(self.autocall_barrier)
+        is_over = jnp.any(is_called) & (jnp.arange(self.n_dates) > jnp.argmax(is_called))
+        is_unwatched = self._is_watched is not None and ~jnp.any(self._is_watched)
+        cannot_lose = ~jnp.asarray(self._was_knocked_in) & (is_surely_reached(self.knock_in_barrier)[0] | is_unwatched)
+        has_no_coupons = jnp.all(self.coupon == 0) & (self._arrears() == 0)
+        is_known = jnp.all(is_over | calls & (pays | has_no_coupons)) & (jnp.any(is_called) | cannot_lose)
+        return is_known | (self.notional == 0)
+
+    @property
+    def _coupon_barrier(self) -> Number:
+        return self.autocall_barrier if self.coupon_barrier is None else self.coupon_barrier
+
+    @property
+    def _was_knocked_in(self) -> Number:
+        return self.knocked_in if self._is_knocked_in is None else self._is_knocked_in
 
     def _arrears(self) -> Number:
         """What the next coupon that is paid brings with it."""
@@ -167,7 +185,6 @@ class Autocallable(Scheduled):
 
     def payoff(self, path: jax.Array) -> jax.Array:
         worst = (path[1:] / (path[0] if self.initial_levels is None else self.initial_levels)).min(axis=1)
-        coupon_barrier = self.autocall_barrier if self.coupon_barrier is None else self.coupon_barrier
 
         def observe(
             state: tuple[jax.Array, jax.Array], date: tuple[jax.Array, ...]
@@ -179,7 +196,7 @@ class Autocallable(Scheduled):
 
         dates = (
             jnp.broadcast_to(self.coupon, worst.shape),
-            (worst >= coupon_barrier) & self.is_fixing(),
+            (worst >= self._coupon_barrier) & self.is_fixing(),
             (worst >= self.autocall_barrier) & self.is_fixing(),
         )
         (alive, _), flows = lax.scan(observe, (jnp.ones(()), jnp.asarray(self._arrears(), float)), dates)
@@ -188,8 +205,8 @@ class Autocallable(Scheduled):
         else:
             final = jnp.where(jnp.arange(len(worst), dtype=float) == self._last_observation, worst, 0.0).sum()
             lowest = jnp.where(self._is_watched, worst, jnp.inf).min()
-        was_knocked_in = self.knocked_in if self._is_knocked_in is None else self._is_knocked_in
-        loss = jnp.where((lowest < self.knock_in_barrier) | was_knocked_in, positive_part(1 - final / self.strike), 0.0)
+        is_knocked_in = (lowest < self.knock_in_barrier) | self._was_knocked_in
+        loss = jnp.where(is_knocked_in, positive_part(1 - final / self.strike), 0.0)
         return self.notional * jnp.append(flows, alive * (1 - loss))
 
 

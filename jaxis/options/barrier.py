@@ -1,5 +1,6 @@
 """Barrier options, watched on their dates only."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import ClassVar, Self
@@ -117,15 +118,19 @@ class Barrier(Struck, Scheduled, Conditional):
             _has_lower=np.asarray(self.lower is not None),
         )
 
-    def is_certain(self, prices_are_positive: bool) -> Number:
-        """With no rebate, it pays nothing if no last price that is safe is in the money."""
-        is_bounded = self._knocks_out & (jnp.where(self.is_fixing(), self.dates(), 0.0).max() == self.dates()[-1])
-        low, high = lowest_price(prices_are_positive), jnp.inf
-        if self.lower is not None:
-            low = jnp.where(is_bounded, jnp.maximum(self._lower, low), low)
-        if self.upper is not None:
-            high = jnp.where(is_bounded, self.upper, high)
-        return (self.rebate == 0) & never_pays(self.sign * self._weights, self.sign * self.strike, low, high)
+    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
+        """With no rebate, it pays nothing if it is out of the money at every last price that leaves it alive."""
+        is_worthless = functools.partial(never_pays, self.sign * self._weights, self.sign * self.strike)
+        lowest, dates = lowest_price(prices_are_positive), self.dates()
+        lower, upper = -jnp.inf if self.lower is None else self._lower, jnp.inf if self.upper is None else self.upper
+        watches_the_end = jnp.any(self.is_fixing() & (dates == dates[-1]))
+        if_out = watches_the_end & is_worthless(jnp.maximum(lower, lowest), upper)
+        if_in = (  # only the last price can still knock it in
+            (np.size(spot) == 1) & (dates[0] == dates[-1])
+            & (jnp.all(lower < lowest) | is_worthless(lowest, lower))
+            & (jnp.all(upper == jnp.inf) | is_worthless(upper, jnp.inf))
+        )  # fmt: skip
+        return (self.rebate == 0) & (is_worthless(lowest, jnp.inf) | jnp.where(self._knocks_out, if_out, if_in))
 
     @property
     def _knocks_out(self) -> Number:

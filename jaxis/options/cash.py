@@ -13,7 +13,7 @@ class Cash(Option):
 
     amount: Number = number()
 
-    def is_settled(self, prices_are_positive: bool) -> Number:
+    def is_settled(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
         return True
 
     def payoff(self, path: jax.Array) -> jax.Array:

@@ -60,16 +60,16 @@ class Option(Record, abc.ABC):
         """Whether row 0 of the path matters."""
         return False
 
-    def is_settled(self, prices_are_positive: bool) -> Number | None:
+    def is_settled(self, prices_are_positive: bool, spot: Number = 0.0) -> Number | None:
         """Whether no future price matters, even if a field moves a little. None if that is never so.
 
         A user's model may give prices below 0, and `prices_are_positive` says that this one does not.
         """
         return None
 
-    def is_certain(self, prices_are_positive: bool) -> Number:
+    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
         """Whether every path pays the same, at these values of the fields."""
-        return False if (is_settled := self.is_settled(prices_are_positive)) is None else is_settled
+        return False if (is_settled := self.is_settled(prices_are_positive, spot)) is None else is_settled
 
     @property
     def numbers_in_user_code(self) -> int:
@@ -157,10 +157,10 @@ class Struck(Option):
         """1 for a call, and -1 for a put."""
         return (1.0 if self.kind == "call" else -1.0) if self._sign is None else self._sign
 
-    def is_certain(self, prices_are_positive: bool) -> Number:
+    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
         """A put of strike 0 pays nothing."""
         is_void = self.strike is not None and prices_are_positive and (self.sign < 0) & (self.strike == 0)
-        return is_void | super().is_certain(prices_are_positive)
+        return is_void | super().is_certain(prices_are_positive, spot)
 
     def for_assets(self, n_assets: int) -> Self:
         return super().for_assets(n_assets)._replace(kind=None, _sign=as_leaves(self.sign))
@@ -258,12 +258,12 @@ class Scheduled(Option):
         short = [option.n_dates for option in options if n_assets == 1 and option.n_dates <= _BUCKETS_OF_ONE_ASSET[-1]]
         least_dates, has_times = max(short, default=0), any(option.times is not None for option in options)
 
-        def align(option: Self) -> Self:
+        def align(option: Any) -> Any:
             if has_times and not is_traced(option.maturity) and option.maturity > 0:
                 option = option._replace(n_steps=None, times=option._fixing_times())
             return option._replace(_least_dates=least_dates)
 
-        return list(map(align, options))
+        return [align(option) for option in options]
 
     def padded(self, n_assets: int) -> Self:
         count = max(self.n_dates, self._least_dates)

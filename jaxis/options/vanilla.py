@@ -54,8 +54,8 @@ class Digital(Struck, Conditional):
                 f'`cash` has no effect with `pays="asset"`, got {show(self.cash)}. Scale the price instead.'
             )
 
-    def is_certain(self, prices_are_positive: bool) -> Number:
-        return (self.cash == 0) | super().is_certain(prices_are_positive)
+    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
+        return (self.cash == 0) | super().is_certain(prices_are_positive, spot)
 
     def payoff(self, path: jax.Array) -> jax.Array:
         final = path[-1, 0]

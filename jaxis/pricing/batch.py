@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxis.core.checks import Number
 from jaxis.core.tree import Tree, is_traced, static
 from jaxis.engine.job import Job
 from jaxis.engine.parts import compile_ahead, is_measurement
@@ -32,9 +33,11 @@ class Task(NamedTuple):
     table: type[Table]  # the class of a book's result
 
 
-class Batch(Tree, kw_only=False):
-    task: Task = static()
+class Batch(Tree):
+    """Valuations in the shapes that they are compiled for."""
+
     valuations: Sequence[Valuation]
+    task: Task = static()
 
     def run(self, job: Job, bar: TradeBar) -> Any:
         """The results, along a leading axis. They hold no proposals, whose shapes differ."""
@@ -65,7 +68,7 @@ class Batch(Tree, kw_only=False):
         return list(groups.values())
 
     def _run_one(self, valuation: Valuation, job: Job) -> Any:
-        return _changed(self.task.run(valuation, job), Estimate, proposal=None)
+        return _changed(self.task.run(valuation, job), proposal=None)
 
     def _run_in_a_loop(self, group: Sequence[int], job: Job, bar: TradeBar) -> Any:
         """XLA would compile each call anew. What the trades have in common stays out of the loop."""
@@ -81,12 +84,14 @@ class Batch(Tree, kw_only=False):
         return lax.scan(step, None, own, length=len(group))[1]
 
 
-def _changed(result: Any, kind: type, **changes: Any) -> Any:
-    """With these changes to each measurement of this kind."""
-    return jax.tree.map(lambda x: x._replace(**changes) if isinstance(x, kind) else x, result, is_leaf=is_measurement)
+def _changed(result: Any, **changes: Any) -> Any:
+    """With these changes to each `Estimate` in it."""
+    return jax.tree.map(
+        lambda x: x._replace(**changes) if isinstance(x, Estimate) else x, result, is_leaf=is_measurement
+    )
 
 
-def _stack(*leaves: jax.Array) -> jax.Array:
+def _stack(*leaves: Number) -> Number:
     return jax.numpy.stack(leaves) if is_traced(leaves) or _holds_keys(leaves[0]) else np.stack(leaves)
 
 
@@ -103,7 +108,7 @@ def gathered(parts: Sequence[tuple[Sequence[int], Any]]) -> Any:
     order = np.argsort(np.concatenate([rows for rows, _ in parts]))
     measurements = [x for _, stack in parts for x in jax.tree.leaves(stack, is_measurement) if isinstance(x, Estimate)]
     fewest = min(estimate._degrees_of_freedom for estimate in measurements)
-    stacks = [_changed(stack, Estimate, _degrees_of_freedom=fewest) for _, stack in parts]
+    stacks = [_changed(stack, _degrees_of_freedom=fewest) for _, stack in parts]
     return jax.tree.map(lambda *leaves: arrays_for(leaves).concatenate(leaves)[order], *stacks)
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxis.core.checks import Number, as_leaves
+from jaxis.core.checks import Number, as_leaves, check_type
 from jaxis.engine.job import Job
 from jaxis.engine.settings import prepare
 from jaxis.estimation.estimate import Status, warn_if_unreliable
@@ -50,8 +50,10 @@ def value_trades(
 @standard_promotion()
 @jax.transfer_guard("allow")
 def _value_portfolio(task: Task, key: jax.Array, model: Model, trade: Portfolio, settings: Mapping[str, Any]) -> Any:
-    job = _job(task, key, model, settings)
-    (row,) = _in_shared_shapes([_row(task, model, trade)], job)
+    _check_model(model)
+    row = _row(task, model, trade)
+    job = _job(key, row.valuations[0], settings)
+    (row,) = _in_shared_shapes([row], job)
     with contextlib.closing(TradeBar(len(row.valuations), settings.get("progress", False))) as bar:
         return on_devices(netted(task, row.valuations, row.quantities, job, bar), job)
 
@@ -62,40 +64,45 @@ def _value_book(
     task: Task, key: jax.Array, model: Model, trades: Sequence[Trade], settings: Mapping[str, Any]
 ) -> tuple[Any, dict[int, str]]:
     """With the result comes the reason for each trade that does not suit the model."""
-    job, rows, refusals = _job(task, key, model, settings), {}, {}
+    _check_model(model)
+    rows, refusals = {}, {}
     for index, trade in enumerate(trades):
         try:
             rows[index] = _row(task, model, trade)
         except _UNSUITABLE as error:
             refusals[index] = str(error)
+    # With no trade to go by, the shapes of the result come from one that suits any model.
+    first = next(iter(rows.values())).valuations[0] if rows else task.valuation(model, Cash(amount=0, maturity=0))
+    job = _job(key, first, settings)
     rows = dict(zip(rows, _in_shared_shapes(list(rows.values()), job), strict=True))
     singles = {index: row.valuations[0] for index, row in rows.items() if not row.quantities}
 
     with contextlib.closing(TradeBar(len(rows), settings.get("progress", False))) as bar:
-        parts = [(list(singles), Batch(task, list(singles.values())).run(job, bar))] if singles else []
+        parts = [(list(singles), Batch(task=task, valuations=list(singles.values())).run(job, bar))] if singles else []
         for index, row in rows.items():
             if row.quantities:
                 parts.append(([index], stacked([netted(task, row.valuations, row.quantities, job, TradeBar())])))
                 bar.tick()
     if refusals:
-        like = (
-            parts[0][1] if parts else jax.eval_shape(lambda: Batch(task, [_stand_in(task, model)]).run(job, TradeBar()))
-        )
+        stand_in = Batch(task=task, valuations=[first])
+        like = parts[0][1] if parts else jax.eval_shape(lambda: stand_in.run(job, TradeBar()))
         parts.append((list(refusals), _invalid(like, len(refusals))))
     names = tuple(type(trade).__name__ for trade in trades)
     return task.table.of(on_devices(gathered(parts), job), names), refusals
 
 
-def _stand_in(task: Task, model: Model) -> Valuation:
-    """A trade that suits any model."""
-    return task.valuation(model, Cash(amount=0, maturity=1 / 365))
+def _check_model(model: Model) -> None:
+    """What is wrong with it is no one trade's fault, and raises."""
+    check_type("model", model, Model, "a model, such as `jaxis.Merton(...)`")
+    model.check_ranks()
+    model.check_values()
 
 
-def _job(task: Task, key: jax.Array, model: Model, settings: Mapping[str, Any]) -> Job:
-    """What is wrong with the model or the settings is no one trade's fault, and raises here."""
+def _job(key: jax.Array, example: Valuation, settings: Mapping[str, Any]) -> Job:
+    """One for all trades."""
     if settings.get("proposal") is not None:
         raise TypeError("`proposal` suits one trade, but those of a list or a `Portfolio` are each tuned on their own.")
-    return prepare(key, _stand_in(task, model), settings)[1]._replace(n_idle_rows=0, progress=False)
+    return prepare(key, example, settings)[1]._replace(n_idle_rows=0, progress=False)
 
 
 def _row(task: Task, model: Model, trade: Trade) -> _Row:

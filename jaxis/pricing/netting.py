@@ -32,6 +32,7 @@ from jaxis.sampling.span import N_REPLICATES
 _NEGLIGIBLE = 0.1  # of the netted error
 _MOST_GROWTH = 16.0  # of the paths, from one attempt at a tolerance to the next
 _MOST_DRY_PATHS = 2**24
+_DRY = np.array([Status.NO_PAYING_PATHS, Status.FEW_PAYING_PATHS], np.int32)  # more paths may cure these
 _NO_CAUSE = len(Status)
 
 
@@ -43,7 +44,7 @@ class _Attempt(NamedTuple):
 def netted(task: Task, valuations: Sequence[Valuation], quantities: Sequence[Number], job: Job, bar: TradeBar) -> Any:
     """A tolerance applies to the netted value. The paths then grow alike for all trades, until it is met."""
     distinct, totals = _merged(valuations, quantities)
-    batch, job = Batch(task, distinct), job._replace(keeps_deviations=True)
+    batch, job = Batch(task=task, valuations=distinct), job._replace(keeps_deviations=True)
     bar.total = len(distinct)
     if job.tolerance is None:
         return _attempt(batch, totals, job, bar).result
@@ -67,7 +68,7 @@ def _merged(valuations: Sequence[Valuation], quantities: Sequence[Number]) -> tu
 
 
 def _search(batch: Batch, quantities: jax.Array, job: Job, bar: TradeBar = TradeBar()) -> Any:
-    def attempt(n_paths: jax.Array) -> _Attempt:
+    def attempt(n_paths: Number) -> _Attempt:
         return _attempt(batch, quantities, job._replace(exact_paths=n_paths), bar)
 
     first = as_leaves(float(job.budget.first * job.budget.width))
@@ -108,7 +109,7 @@ def _net(task: Task, results: Any, quantities: jax.Array, job: Job) -> _Attempt:
         allowed = half_width / critical_value(0.95, N_REPLICATES - 1)
         is_invalid, is_wide = is_invalid | xp.isnan(sum(job.tolerance)), total.stderr > allowed
         is_out_of_reach = (floor > allowed) & (sampling_error < floor)
-        is_dry = xp.isin(status(prices.status), np.int32([Status.NO_PAYING_PATHS, Status.FEW_PAYING_PATHS]))
+        is_dry = xp.isin(status(prices.status), _DRY)
         wanted = xp.exp2(xp.ceil(2 * xp.log2(total.stderr / allowed)))
         growth = xp.where(is_wide & ~is_out_of_reach, xp.clip(wanted, 2.0, _MOST_GROWTH), 0.0)
         growth = xp.where(is_dry & (n_paths < _MOST_DRY_PATHS), xp.maximum(growth, 4.0), growth)
