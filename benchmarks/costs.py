@@ -16,7 +16,7 @@ CRUDE = jaxis.Method(tilt=())
 
 def _with_own_parameters(model):
     """A number for each asset in every field, and a whole correlation matrix."""
-    count, shared = model.n_assets, ("rate", "correlation", "systemic")
+    count, shared = model.n_assets, ("rate", "correlation", "systemic", "dividends")
     names = [field.name for field in fields(model) if field.name not in shared]
     correlation = np.where(np.eye(count), 1, model.correlation)
     return replace(model, correlation=correlation, **{name: np.full(count, getattr(model, name)) for name in names})

@@ -12,12 +12,13 @@ from jaxis.core.record import Condition, Record, number, subtree
 from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.models.jump_diffusion import check_systemic
+from jaxis.models.step_roots import pairs_of, step_roots
 from jaxis.noise.laws import ExponentialJumps, JumpLaw, side_by_side
 from jaxis.noise.poisson import INTENSITY
 from jaxis.noise.sequence import JumpSequence
 from jaxis.noise.source import Source, step_lengths
-from jaxis.numerics.linalg import diagonal
 from jaxis.numerics.special import at_least, decayed_time
+from jaxis.runtime.fusion import stack_rows, stored
 
 _LEAST_VARIANCE = 1e-14  # keeps the slope of a root finite
 
@@ -106,24 +107,28 @@ class BNS(CorrelatedModel):
         return jnp.broadcast_to(at_least(self.variance, _LEAST_VARIANCE), self.n_assets)
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
-        fold = jax.tree_util.Partial(_absorb_jump, self._decay(), self._leverages())
+        fold = jax.tree_util.Partial(_absorb_jumps, self._decay())
         return (JumpSequence(self._jumps(), times, fold=fold, start=(jnp.zeros(()), self._initial_variance())),)
 
     def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
-        (carried, added, log_jumps), decay, lengths = draws[0], self._decay(), step_lengths(times)[:, None]
+        (carried, added, shared), decay, lengths = draws[0], self._decay(), step_lengths(times)[:, None]
 
         def next_date(variance: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             return variance * step[0] + step[1], variance
 
         _, opening = lax.scan(next_date, self._initial_variance(), (jnp.exp(-decay * lengths), carried))
-        integrals = _cross(opening) * decayed_time(_pair_decay(decay), lengths[..., None]) + added
-        variances = diagonal(integrals)
+        integrals = _cross(opening) * decayed_time(_pair_decay(decay), lengths) + added
+        variances = integrals[:, : self.n_assets]
         growth = _to_assets(self._jumps().growth(self._leverages()), self.n_assets)
+        # By the end of its step, a jump in a variance is either still carried or has decayed.
+        log_jumps = self.leverage * (carried + decay * added[:, : self.n_assets])
+        if self.systemic is not None:
+            log_jumps = log_jumps + (self.systemic.leverage - self.leverage) * shared[:, None]
         mean = (self.rate_less_yield - growth) * lengths - variances / 2 + log_jumps
         if self.n_assets == 1:
             # An empty step has no slope: a huge one would swamp those of the dates on either side.
             return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(at_least(variances, _LEAST_VARIANCE**2)), 0.0))
-        return GaussianSteps(mean, 1.0, self.covariance_roots(integrals))
+        return GaussianSteps(mean, 1.0, step_roots(self._correlation_matrix(), self._is_definite(), integrals))
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         jumps, leverages, decay, power = self._jumps(), self._leverages(), self._decay()[0], z[..., None]
@@ -137,37 +142,41 @@ class BNS(CorrelatedModel):
 
 
 def _to_assets(by_source: jax.Array, n_assets: int) -> jax.Array:
-    return by_source if len(by_source) == n_assets else by_source[:-1] + by_source[-1:]
+    return by_source if by_source.shape[-1] == n_assets else by_source[..., :-1] + by_source[..., -1:]
 
 
 def _cross(variance: jax.Array) -> jax.Array:
     """`sqrt(v_i v_j)` for each pair."""
     if variance.shape[-1] == 1:
-        return variance[..., None]
-    root = jnp.sqrt(at_least(variance, _LEAST_VARIANCE**2))
-    return root[..., :, None] * root[..., None, :]
+        return variance
+    first, second = pairs_of(stored(jnp.sqrt(at_least(variance, _LEAST_VARIANCE**2))))
+    return first * second
 
 
 def _pair_decay(decay: jax.Array) -> jax.Array:
-    return (decay[:, None] + decay[None, :]) / 2
+    return sum(pairs_of(decay)) / 2
 
 
-def _absorb_jump(
+def _absorb_jumps(
     decay: jax.Array,
-    leverages: jax.Array,
     state: tuple[jax.Array, jax.Array],
-    time: jax.Array,
+    times: jax.Array,
     remaining: jax.Array,
     sizes: jax.Array,
-) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array]]:
-    """What one jump adds by the next date: to the variances, the integrals of `sqrt(v_i v_j)` and the log prices.
+) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array | None]]:
+    """What each jump adds by the next date to the variances and to the integrals of `sqrt(v_i v_j)`; and its size, if shared.
 
     Between jumps each `sqrt(v_i v_j)` is one exponential, so a jump adds its step in that product,
     decaying over the time that remains.
     """
-    last_time, variance = state
-    before = variance * jnp.exp(-decay * (time - last_time))
-    lift = _to_assets(sizes, len(variance))
-    added = (_cross(before + lift) - _cross(before)) * decayed_time(_pair_decay(decay), remaining)
-    marks = lift * jnp.exp(-decay * remaining), added, _to_assets(leverages * sizes, len(variance))
-    return (time, before + lift), marks
+    (last_time, variance), n_assets = state, len(state[1])
+    lifts, remaining = stored(_to_assets(sizes, n_assets)), remaining[:, None]
+    gaps = times - stack_rows([last_time, *jnp.unstack(times)[:-1]])
+    befores = []
+    for kept, lift in zip(jnp.unstack(jnp.exp(-decay * gaps[:, None])), jnp.unstack(lifts), strict=True):
+        befores.append(variance * kept)
+        variance = befores[-1] + lift
+    before = stored(stack_rows(befores))
+    added = (_cross(before + lifts) - _cross(before)) * decayed_time(_pair_decay(decay), remaining)
+    marks = lifts * jnp.exp(-decay * remaining), added, sizes[:, n_assets] if sizes.shape[1] > n_assets else None
+    return (times[-1], variance), marks

@@ -1,6 +1,7 @@
 """Jumps in order of time, for models in which a jump's effect depends on those before it."""
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jaxis.noise.source import Draw, Tilt, step_lengths
 from jaxis.noise.stream import Stream
 from jaxis.numerics.special import ratio
 from jaxis.runtime.batching import vmap_last
-from jaxis.runtime.fusion import stored, total
+from jaxis.runtime.fusion import stack_rows, stored, stretch, total
 from jaxis.runtime.recurrence import sum_of_steps
 
 _MOST_UNROLLED = 16
@@ -34,29 +35,28 @@ class _Calendar(NamedTuple):
         """The row, time and time to the next date of jumps at these shares of the total intensity."""
         row = stored(_count_passed(position, self.ends[:-1, None]))
         left = ratio(_look_up(self.ends, row) - position, _look_up(self.shares, row))
-        remaining = jnp.clip(left, 0.0, 1.0) * self.lengths[row]
-        return row, self.times[row] - remaining, remaining
+        remaining = stored(jnp.clip(left, 0.0, 1.0) * _look_up(self.lengths[:, None], row))
+        return row, stored(_look_up(self.times[:, None], row) - remaining), remaining
 
 
 class JumpSequence(Jumping):
     """Folds a function over all the sources' jumps. A draw is its marks, summed between dates.
 
-    `fold(state, time, remaining, sizes)` sees one jump of one path, and returns the next state and
-    a pytree of marks. `remaining` is the time to the next date. `sizes` has an entry for each source,
-    zero for all but the one that jumped. The first state is `start`.
+    `fold(state, times, remaining, sizes)` sees the next few jumps of one path, a row each. It returns the
+    next state, and a pytree of marks with a row for each jump. `remaining` is the time to the next date.
+    `sizes` has a column for each source, zero for all but the one that jumped. The first state is `start`.
     """
 
     fold: jax.tree_util.Partial = subtree()
     start: Any = subtree()
 
     def _marks(self) -> Any:
-        zero = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        return jax.eval_shape(
-            lambda fold, *args: fold(*args), self.fold, self.start, zero, zero, zero.update(shape=self.cells[1:])
-        )[1]
+        times = jax.ShapeDtypeStruct((JUMPS_A_PASS,), jnp.result_type(float))
+        sizes = times.update(shape=(JUMPS_A_PASS, self.cells[1]))
+        return jax.eval_shape(lambda fold, *args: fold(*args), self.fold, self.start, times, times, sizes)[1]
 
     def draw_type(self) -> Any:
-        return jax.tree.map(lambda mark: mark.update(shape=(self.cells[0], *mark.shape)), self._marks())
+        return jax.tree.map(lambda mark: mark.update(shape=(self.cells[0], *mark.shape[1:])), self._marks())
 
     @property
     def numbers_per_path(self) -> int:
@@ -81,38 +81,34 @@ class JumpSequence(Jumping):
         law, size_tilt = self._law(), self._size_tilt(stream, tilt)
         scores_dates = self._is_differentiated and rows > 1 and not is_by_date
 
-        def absorb(state: _State, jump: tuple[jax.Array, jax.Array, jax.Array, jax.Array]) -> tuple[_State, Any]:
-            time, remaining, source, size = jump
-            sizes = jnp.where(source == sources, size, 0.0)
-            state, marks = fold(state, time, remaining, sizes)
-            return state, (marks, sizes)
-
         def one_pass(index: jax.Array, carried: tuple[jax.Array, _State]) -> tuple[tuple[jax.Array, _State], Draw]:
             ahead, state = carried
             levels = stream.levels(1 + np.arange(3)[:, None] + 3 * order, index * 3 * JUMPS_A_PASS).unstack()
             to_come = count - (index * JUMPS_A_PASS + order)[:, None]
             # The first of n uniforms leaves a share U^(1/n) of the interval ahead of it.
             gaps = jnp.log(levels[0].above) / jnp.maximum(to_come, 1.0)
-            aheads = lax.stop_gradient(ahead) + jnp.stack([sum(gaps[: k + 1]) for k in order])
+            aheads = lax.stop_gradient(ahead) + stack_rows(list(itertools.accumulate(jnp.unstack(gaps))))
             row, time, remaining = calendar.place(-jnp.expm1(aheads))
             source = stored(jnp.where(to_come > 0, _pick_source(levels[2].below, row, source_ends), -1))
             own = functools.partial(_look_up, rows=jnp.maximum(source, 0))
-            jumps = time, remaining, source, stored(law.map_fields(own).quantile(*levels[1], own(size_tilt)))
-            state, (marks, sizes) = lax.scan(absorb, state, jumps)
+            size = stored(law.map_fields(own).quantile(*levels[1], own(size_tilt)))
+            sizes = jnp.where(source[:, None] == sources, size[:, None], 0.0)
+            state, marks = fold(state, time, remaining, sizes)
             row = stored(jnp.where(to_come > 0, row, -1.0))
             statistics = {
                 "intensity": _by_row(source[:, None] == sources, row, len(means)),
                 "jump_size": _by_row(sizes, row, 1),
             }
             return (aheads[-1], state), Draw(
-                value=jax.tree.map(lambda mark: _by_row(mark, row, rows), marks),
+                value=jax.tree.map(lambda mark: _by_row(stored(mark), row, rows), marks),
                 statistics={kind: statistics[kind] for kind in tilt},
-                log_weight=self._dates_score(_by_row(jnp.ones_like(row)[:, None], row, rows)) if scores_dates else 0.0,
+                log_weight=self._dates_score(_by_row(jnp.ones_like(row), row, rows)[:, None]) if scores_dates else 0.0,
             )
 
         start = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None] + jnp.zeros(stream.n_paths), (0.0, self.start))
         draw = sum_of_steps(one_pass, (stream.largest(count) + JUMPS_A_PASS - 1) // JUMPS_A_PASS, start)
-        return Draw(draw.value, draw.statistics, draw.log_weight if scores_dates else 0.0)
+        value, statistics = jax.tree.map(lambda sums: jnp.moveaxis(sums, -2, 0), draw[:2])
+        return Draw(value, statistics, draw.log_weight if scores_dates else 0.0)
 
 
 def _with_ends(shares: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -123,11 +119,12 @@ def _look_up(table: jax.Array, rows: jax.Array) -> jax.Array:
     """Each jump's row of a table that has one column, or one for each path."""
     if len(table) == 1:
         return table[0]
-    if table.shape[1] == 1:
-        return table[:, 0][rows]
     if len(table) > _MOST_UNROLLED:
-        return jnp.take_along_axis(table, rows, axis=0)
-    return functools.reduce(lambda found, k: jnp.where(rows == k, table[k], found), range(1, len(table)), table[0])
+        return table[:, 0][rows] if table.shape[1] == 1 else jnp.take_along_axis(table, rows, axis=0)
+    found, *others = jnp.unstack(table)
+    for number, entry in enumerate(others, 1):
+        found = jnp.where(rows == number, entry, found)
+    return found
 
 
 def _pick_source(level: jax.Array, row: jax.Array, ends: jax.Array | None) -> jax.Array:
@@ -144,7 +141,12 @@ def _count_passed(levels: jax.Array, ends: jax.Array) -> jax.Array:
 
 
 def _by_row(amounts: jax.Array, row: jax.Array, n_rows: int) -> jax.Array:
-    """Sum each jump's amounts into its row, or into the only row. A jump that does not happen has row -1."""
-    rows = np.arange(n_rows, dtype=row.dtype).reshape(-1, *[1] * (amounts.ndim - 1))
-    is_here = [row[k] >= rows if n_rows == 1 else row[k] == rows for k in range(len(amounts))]
-    return functools.reduce(jnp.add, (jnp.where(*pair, 0.0) for pair in zip(is_here, amounts, strict=True)))
+    """Sum each jump's amounts into its row, or into the only row. A jump that does not happen has row -1.
+
+    The rows come just before the paths, so that an amount stays in the cache while it is offered to each.
+    """
+    rows, terms = np.arange(n_rows, dtype=row.dtype)[:, None], []
+    for own_row, amount in zip(jnp.unstack(row), jnp.unstack(amounts.astype(float)), strict=True):
+        offered = stretch(amount[..., None, :], (*amount.shape[:-1], n_rows, amount.shape[-1]))
+        terms.append(jnp.where(own_row >= rows if n_rows == 1 else own_row == rows, offered, 0.0))
+    return functools.reduce(jnp.add, terms)

@@ -3,7 +3,7 @@
 LAPACK's Cholesky fails on a correlation of 1, and takes the small matrices of a block one by one.
 """
 
-import functools
+from collections.abc import Sequence
 
 import chex
 import jax
@@ -31,10 +31,10 @@ def running_total(rows: jax.Array) -> jax.Array:
     return matmul(jnp.asarray(np.tri(len(rows)), rows.dtype), jnp.clip(rows, -_HUGE, _HUGE))  # 0 times infinity is NaN
 
 
-def _scaled_column(column: jax.Array, pivot: jax.Array, variance: jax.Array | float) -> jax.Array:
-    """A column of the root: over the root of its pivot, or zero if that is only rounding in `variance`."""
+def _inverse_root(pivot: jax.Array, variance: jax.Array | float) -> jax.Array:
+    """What scales a column of the root: one over the root of its pivot, or 0 if that is only rounding in `variance`."""
     is_positive = pivot > _LEAST_PIVOT * float(jnp.finfo(pivot.dtype).eps) * variance
-    return column * jnp.where(is_positive, lax.rsqrt(jnp.where(is_positive, pivot, 1.0)), 0.0)
+    return jnp.where(is_positive, lax.rsqrt(jnp.where(is_positive, pivot, 1.0)), 0.0)
 
 
 def cholesky(matrix: jax.Array) -> jax.Array:
@@ -44,14 +44,12 @@ def cholesky(matrix: jax.Array) -> jax.Array:
     """
     size = matrix.shape[-1]
     chex.assert_shape(matrix, (..., size, size))
-    if size <= _MOST_UNROLLED:
-        return _unrolled_cholesky(matrix)
     rows, variances = jnp.arange(size), diagonal(matrix)
 
     def eliminate(rest: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
         column = lax.dynamic_index_in_dim(rest, k, -1, keepdims=False)
         pivot, variance = (lax.dynamic_index_in_dim(x, k, -1) for x in (column, variances))
-        column = stored(_scaled_column(jnp.where(rows >= k, column, 0.0), pivot, variance))
+        column = stored(jnp.where(rows >= k, column, 0.0) * _inverse_root(pivot, variance))
         return rest - column[..., :, None] * column[..., None, :], column
 
     return jnp.moveaxis(lax.scan(eliminate, matrix, rows)[1], 0, -1)
@@ -74,7 +72,7 @@ def pivoted_cholesky(correlation: jax.Array, in_order: jax.Array | bool = False)
         pivot = jnp.take_along_axis(column, chosen, -1, mode="promise_in_bounds")
         limit = jnp.where(in_order, jnp.inf, _MOST_GROWTH * pivot)
         column = jnp.where(variances > -jnp.inf, jnp.clip(column, -limit, limit), 0.0)
-        column = stored(_scaled_column(column, pivot, 1.0))
+        column = stored(column * _inverse_root(pivot, 1.0))
         variances = jnp.where(rows == chosen, -jnp.inf, variances - lax.stop_gradient(column) ** 2)
         return (rest - column[..., :, None] * column[..., None, :], variances), column
 
@@ -97,14 +95,18 @@ def has_eigenvalues_above(matrix: jax.Array, least: float) -> jax.Array:
     return jnp.all(lax.scan(eliminate, shifted, jnp.arange(size))[1] > 0)
 
 
-def _unrolled_cholesky(matrix: jax.Array) -> jax.Array:
-    """With no loop, so that XLA fuses it with the rest of a path."""
-    size, rest, columns = matrix.shape[-1], matrix, []
+def unrolled_cholesky(entries: Sequence[Sequence[jax.Array]]) -> jax.Array:
+    """`cholesky` with no loop, from an array for each entry. A CPU is slow in kernels that join or pad as they go."""
+    size = len(entries)
+    root = [[jnp.zeros_like(entries[0][0])] * size for _ in range(size)]
     for k in range(size):
-        column = _scaled_column(rest[..., :, :1], rest[..., :1, :1], matrix[..., k : k + 1, k : k + 1])
-        columns.append(jnp.concatenate([jnp.zeros_like(matrix[..., :k, :1]), column], axis=-2))
-        rest = rest[..., 1:, 1:] - column[..., 1:, :] * jnp.swapaxes(column[..., 1:, :], -1, -2)
-    return jnp.concatenate(columns, axis=-1)
+        column = [entries[i][k] for i in range(k, size)]
+        for j in range(k):
+            column = [entry - root[i][j] * root[k][j] for i, entry in enumerate(column, k)]
+        scale = _inverse_root(column[0], entries[k][k])
+        for i, entry in enumerate(column, k):
+            root[i][k] = stored(entry * scale)
+    return jnp.stack([entry for row in root for entry in row], axis=-1).reshape(*entries[0][0].shape, size, size)
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:
@@ -117,9 +119,7 @@ def diagonal(matrix: jax.Array) -> jax.Array:
 def matvec(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
     """Each matrix times its own vector."""
     chex.assert_shape(matrices, (..., None, vectors.shape[-1]))
-    if vectors.shape[-1] > _MOST_UNROLLED:
-        return jnp.sum(matrices * vectors[..., None, :], axis=-1)
-    return functools.reduce(jnp.add, (matrices[..., k] * vectors[..., k : k + 1] for k in range(vectors.shape[-1])))
+    return stored(jnp.sum(matrices * vectors[..., None, :], axis=-1))
 
 
 def solve_transposed(root: jax.Array, target: jax.Array) -> jax.Array:

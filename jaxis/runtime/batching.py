@@ -29,7 +29,7 @@ _ELEMENTWISE = _TAKING_SCALARS | frozenset(
     convert_element_type stop_gradient stored""".split()  # noqa: SIM905
 )
 _PURE = frozenset(value.name for value in vars(lax).values() if isinstance(value, Primitive)) | {
-    *("jit", "add_any", "stack", "unstack", "tile", "stop_gradient", "stored", "custom_jvp_call", "custom_vjp_call"),
+    *("jit", "add_any", "stack", "unstack", "tile", "stop_gradient", "stored", "total", "stretch", "custom_jvp_call", "custom_vjp_call"),
 }
 _USUAL_TYPES = frozenset(map(np.dtype, ("float32", "float64", "int32", "int64", "uint32", "bool")))
 
@@ -132,7 +132,10 @@ class _Batcher:
 
     def _broadcast_in_dim(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
-        return _batched([lax.broadcast_in_dim(inputs[0].array, (*shape, self.n_paths), (*axes, len(shape)))])
+        if not self.has_slopes or list(axes) != sorted(axes):
+            return _batched([lax.broadcast_in_dim(inputs[0].array, (*shape, self.n_paths), (*axes, len(shape)))])
+        array = lax.expand_dims(inputs[0].array, [axis for axis in range(len(shape)) if axis not in axes])
+        return _batched([stretch(array, (*shape, self.n_paths))])
 
     def _concatenate(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         return _batched(_bind(equation, *map(self.spread, inputs)))
@@ -147,6 +150,8 @@ class _Batcher:
     def _squeeze(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         return _batched(_bind(equation, inputs[0].array))
 
+    _unstack = _squeeze
+
     def _transpose(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         order = equation.params["permutation"]
         return _batched([lax.transpose(inputs[0].array, (*order, len(order)))])
@@ -157,6 +162,15 @@ class _Batcher:
         array, *starts = (value.array for value in inputs)
         sizes = (*equation.params["slice_sizes"], self.n_paths)
         return _batched([lax.dynamic_slice(array, (*starts, jnp.zeros_like(starts[0])), sizes)])
+
+    def _gather(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
+        (table, indices), settings = inputs, dict(equation.params)
+        if indices.batched:
+            return None
+        axes, rank = settings["dimension_numbers"], _array_type(equation.outvars[0]).ndim
+        settings["dimension_numbers"] = axes._replace(offset_dims=(*axes.offset_dims, rank))
+        settings["slice_sizes"] = *settings["slice_sizes"], self.n_paths
+        return _batched([lax.gather(table.array, indices.array, **settings)])
 
     def _dot_general(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
         """Rows of each path times one matrix: a stack of wide products."""
@@ -177,6 +191,9 @@ class _Batcher:
     def _reduce_max(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         return _batched([unfused(*_bind(equation, unfused(inputs[0].array)))])
 
+    def _total(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+        return self._reduce_sum(equation, inputs)
+
     _reduce_min = _reduce_max
 
     def _cumsum(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
@@ -194,6 +211,8 @@ class _Batcher:
         if inputs[0].batched:
             return None
         branches = [lambda b=b: list(map(self.spread, self.run(b, inputs[1:]))) for b in equation.params["branches"]]
+        if self.has_slopes:  # or each branch would fill in zeros for all that the others keep for the way back
+            branches = [jax.checkpoint(branch, prevent_cse=False) for branch in branches]
         return _batched(lax.switch(inputs[0].array, branches))
 
     def _scan(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:

@@ -5,13 +5,16 @@ long as the pieces would take apart.
 """
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+_MOST_WRITTEN_OUT = 12  # terms of a sum
 
 
 def unfused(x: jax.Array) -> jax.Array:
@@ -56,17 +59,49 @@ def stack_rows(rows: Sequence[jax.Array]) -> jax.Array:
 
 
 def total(x: jax.Array, axes: Sequence[int]) -> jax.Array:
-    return unfused(lax.reduce_sum(unfused(x), tuple(axes)))
+    """A sum over some axes. A short one is written out, and so fuses with what makes its terms."""
+    return _total.bind(x, axes=tuple(sorted(axes))) if axes else x
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def stretch(x: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """A broadcast whose transpose is a `total`. The value itself is left free to fuse."""
-    return jnp.broadcast_to(x, shape)
+    """A broadcast between arrays of one rank, whose transpose is a `total`."""
+    axes = tuple(axis for axis, size in enumerate(shape) if x.shape[axis] != size)
+    return _stretch.bind(lax.squeeze(x, axes), shape=shape, axes=axes) if axes else x
 
 
-@stretch.defjvp
-def _stretch_slope(
-    shape: tuple[int, ...], primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    return stretch(primals[0], shape), unfused(jnp.broadcast_to(unfused(tangents[0]), shape))
+def _total_on_cpu(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    if not 0 < math.prod(x.shape[axis] for axis in axes) <= _MOST_WRITTEN_OUT:
+        return unfused(lax.reduce_sum(unfused(x), axes))
+    for axis in reversed(axes):
+        x = functools.reduce(lax.add, jnp.unstack(x, axis=axis))
+    return x
+
+
+def _stretched(x: jax.Array, shape: tuple[int, ...], axes: tuple[int, ...]) -> jax.Array:
+    return lax.broadcast_in_dim(x, shape, [axis for axis in range(len(shape)) if axis not in axes])
+
+
+def _linear(name: str, plain: Callable[..., jax.Array], on_cpu: Callable[..., jax.Array]) -> Primitive:
+    primitive = Primitive(name)
+    primitive.def_impl(plain)
+    mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+    return primitive
+
+
+def _batched_total(operands: tuple[jax.Array], batch: tuple[int], axes: tuple[int, ...]) -> tuple[jax.Array, int]:
+    return total(jnp.moveaxis(operands[0], batch[0], 0), [axis + 1 for axis in axes]), 0
+
+
+def _batched_stretch(operands: tuple[jax.Array], batch: tuple[int], shape: tuple[int, ...], axes: tuple[int, ...]) -> tuple[jax.Array, int]:
+    x = jnp.moveaxis(operands[0], batch[0], 0)
+    return _stretch.bind(x, shape=(len(x), *shape), axes=tuple(axis + 1 for axis in axes)), 0
+
+
+_total, _stretch = _linear("total", lax.reduce_sum, _total_on_cpu), _linear("stretch", _stretched, _stretched)
+_total.def_abstract_eval(lambda x, axes: x.update(shape=tuple(n for a, n in enumerate(x.shape) if a not in axes), sharding=x.sharding.update(spec=jax.P())))
+_stretch.def_abstract_eval(lambda x, shape, axes: x.update(shape=shape, sharding=x.sharding.update(spec=jax.P())))
+ad.deflinear2(_total, lambda cotangent, x, axes: [_stretch.bind(stored(cotangent), shape=x.aval.shape, axes=axes)])
+ad.deflinear2(_stretch, lambda cotangent, _, shape, axes: [total(cotangent, axes)])
+batching.primitive_batchers[_total] = _batched_total
+batching.primitive_batchers[_stretch] = _batched_stretch
