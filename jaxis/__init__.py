@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING
 from jaxis.core.user_data import WrittenAsInts as _WrittenAsInts  # noqa: F401
 from jaxis.estimation.estimate import Diagnostics, Estimate, Measurement, Status, UnreliableEstimateWarning
 from jaxis.expectation import expectation, tune_expectation
+from jaxis.market.curve import Curve
+from jaxis.market.dates import year_fraction
+from jaxis.market.dividends import Dividends
 from jaxis.models.bates import Bates
 from jaxis.models.black_scholes import BlackScholes
 from jaxis.models.bns import BNS, VarianceJumps
@@ -28,6 +31,7 @@ from jaxis.options.basket import Basket, BestOf, WorstOf
 from jaxis.options.cliquet import Cliquet
 from jaxis.options.lookback import Lookback
 from jaxis.options.payoff import Payoff
+from jaxis.options.portfolio import Portfolio
 from jaxis.options.vanilla import Digital, European
 from jaxis.pricing.greeks import Greeks, greeks
 from jaxis.pricing.paths import sample_paths
@@ -53,8 +57,10 @@ __all__ = [
     "Calibration",
     "Cliquet",
     "CompoundPoisson",
+    "Curve",
     "Diagnostics",
     "Digital",
+    "Dividends",
     "DoubleExponentialJumps",
     "Estimate",
     "European",
@@ -75,6 +81,7 @@ __all__ = [
     "Payoff",
     "Pilot",
     "Poisson",
+    "Portfolio",
     "Proposal",
     "Status",
     "Tuning",
@@ -93,22 +100,19 @@ __all__ = [
     "tune",
     "tune_expectation",
     "u_n",
+    "year_fraction",
 ]
 
 # A first price needs none of these, so each is imported on first use. `plot` also needs matplotlib, which is optional.
 _ON_FIRST_USE = {
     "Calibration": "calibration.calibrate",
     "Chain": "market.chain",
-    "Curve": "market.curve",
-    "Dividends": "market.dividends",
-    "Portfolio": "options.portfolio",
     "Quotes": "market.quotes",
     "black_price": "calibration.black",
     "calibrate": "calibration.calibrate",
     "fourier_price": "fourier.price",
     "implied_vol": "calibration.implied_vol",
     "model_vol": "calibration.model_vol",
-    "year_fraction": "market.dates",
 }
 
 

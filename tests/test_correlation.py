@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxis
+from jaxis.models.step_roots import assets_of_pairs, step_roots
 from jaxis.runtime.promotion import standard_promotion
 from tests import exact
 from tests.support import CRUDE, KEY, assert_agrees
@@ -191,7 +192,8 @@ def random_integrals(random, n):
 @jax.jit
 @standard_promotion()
 def covariance_roots(model, integrals):
-    return model.covariance_roots(integrals)
+    by_pair = integrals[:, *assets_of_pairs(model.n_assets)]
+    return step_roots(model._correlation_matrix(), model._is_definite(), by_pair)
 
 
 @pytest.mark.parametrize("n", [4, 12])
@@ -213,7 +215,7 @@ def test_an_empty_step_of_bns_changes_no_value_and_no_slope(n):
     def total_return(inputs, rows):
         """With no jumps, at the dates of these rows. Each row has its own normals, the same when it is repeated."""
         model, maturity = inputs
-        nothing = jnp.zeros((3, n)), jnp.zeros((3, n, n)), jnp.zeros((3, n))
+        nothing = jnp.zeros((3, n)), jnp.zeros((3, len(assets_of_pairs(n)[0]))), None
         normals = jnp.asarray(np.random.default_rng(0).normal(size=(2, n)), float)[rows]
         steps, _ = model.checked_steps(maturity * jnp.array([0.4, 1.0])[rows], nothing)
         return jnp.sum(steps.log_returns(model.spot, normals)[-1])

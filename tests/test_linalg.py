@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax.test_util import check_grads
 
-from jaxis.numerics.linalg import cholesky, has_eigenvalues_above, pivoted_cholesky
+from jaxis.numerics.linalg import cholesky, has_eigenvalues_above, pivoted_cholesky, unrolled_cholesky
 from jaxis.runtime.promotion import standard_promotion
 
 
@@ -12,7 +12,8 @@ from jaxis.runtime.promotion import standard_promotion
 @standard_promotion()
 def test_cholesky_and_its_slopes_are_right_for_a_batch(x64, size):
     factors = np.random.default_rng(0).normal(size=(2, size, size))
-    root = jax.jit(lambda a: cholesky(a @ a.mT + jnp.eye(size)))
+    factorise = cholesky if size > 8 else lambda matrices: unrolled_cholesky(jnp.moveaxis(matrices, 0, -1))
+    root = jax.jit(lambda a: factorise(a @ a.mT + jnp.eye(size)))
     np.testing.assert_allclose(root(factors), np.linalg.cholesky(factors @ factors.mT + np.eye(size)), atol=1e-12)
     check_grads(root, (factors,), order=1)
 

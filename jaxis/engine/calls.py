@@ -41,12 +41,6 @@ def tune(key: jax.Array, integrand: Integrand, settings: Mapping[str, object]) -
     return _call(_tune, *prepare(key, integrand, settings))
 
 
-def with_sensitivities(
-    key: jax.Array, integrand: WithSensitivities[_Result], settings: Mapping[str, object]
-) -> _Result:
-    return report_prepared(*prepare(key, integrand, settings))
-
-
 def report_prepared(integrand: WithSensitivities[_Result], job: Job) -> _Result:
     return _call(_report, integrand, job)
 
@@ -77,7 +71,8 @@ def _run(stages: Callable[..., _Result], integrand: Integrand, job: Job, *more: 
         with jax.transfer_guard("allow"), collector_paused():
             return _as_one_program(_replicated(stages))(integrand, job, *more)
     with host.on_host(), collector_paused():
-        return job.machine.put(as_leaves(stages(integrand, host.fetch(job), *host.fetch(more))))
+        result = as_leaves(stages(integrand, host.fetch(job), *host.fetch(more)))
+        return result if job.stays_on_host else job.machine.put(result)
 
 
 @functools.cache

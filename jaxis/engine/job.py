@@ -34,6 +34,7 @@ class Job(Tree):
     progress: bool = static()
     exact_paths: jax.Array | None = None  # a count, traced if need be, that takes the place of a tolerance
     keeps_deviations: bool = static(False)  # of the replicates, so that results can be netted
+    stays_on_host: bool = static(False)  # the result, as NumPy, for a caller that gathers many
 
     def stopping(self) -> tuple[Tolerance | None, jax.Array | None]:
         """The tolerance to run to or, in its place, where each replicate stops."""

@@ -154,7 +154,7 @@ def _cross(variance: jax.Array) -> jax.Array:
 
 
 def _pair_decay(decay: jax.Array) -> jax.Array:
-    return sum(pairs_of(decay)) / 2
+    return jnp.add(*pairs_of(decay)) / 2
 
 
 def _absorb_jumps(
@@ -164,7 +164,7 @@ def _absorb_jumps(
     remaining: jax.Array,
     sizes: jax.Array,
 ) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array, jax.Array | None]]:
-    """What each jump adds by the next date to the variances and to the integrals of `sqrt(v_i v_j)`; and its size, if shared.
+    """What each jump adds by the next date to the variances and the integrals of `sqrt(v_i v_j)`. A shared one's size.
 
     Between jumps each `sqrt(v_i v_j)` is one exponential, so a jump adds its step in that product,
     decaying over the time that remains.

@@ -16,7 +16,7 @@ _SAME_WITHIN = 4  # units of rounding, between 1 and the overlap of two volatili
 _MOST_UNROLLED = 8  # assets
 
 
-def _assets_of_pairs(n: int) -> tuple[np.ndarray, np.ndarray]:
+def assets_of_pairs(n: int) -> tuple[np.ndarray, np.ndarray]:
     gaps, first = np.indices((n // 2 + 1, n)).reshape(2, -1)
     return first, (first + gaps) % n
 
@@ -43,7 +43,7 @@ def _slopes_of_pairs(primals: tuple[jax.Array], changes: tuple[jax.Array]) -> tu
     """As products, since a slice's way back is a padding, which a CPU does not vectorise."""
     n = primals[0].shape[-1]
     picks = jnp.eye(n, dtype=primals[0].dtype)
-    return pairs_of(*primals), tuple(matmul(changes[0], picks[:, assets]) for assets in _assets_of_pairs(n))
+    return pairs_of(*primals), tuple(matmul(changes[0], picks[:, assets]) for assets in assets_of_pairs(n))
 
 
 def step_roots(correlation: jax.Array, is_definite: jax.Array, integrals: jax.Array) -> jax.Array:
@@ -56,7 +56,7 @@ def _definite_roots(correlation: jax.Array, integrals: jax.Array) -> jax.Array:
     places = _places(len(correlation))
     if len(correlation) > _MOST_UNROLLED:
         return cholesky(correlation[None] * integrals[:, places])
-    by_pair = jnp.unstack(integrals * correlation[_assets_of_pairs(len(places))], axis=1)
+    by_pair = jnp.unstack(integrals * correlation[assets_of_pairs(len(places))], axis=1)
     return unrolled_cholesky([[by_pair[place] for place in row] for row in places])
 
 

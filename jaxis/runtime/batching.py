@@ -9,6 +9,7 @@ Those rules only add an axis, which is what `jax.vmap` does to pure operations o
 types. A function with anything else in it, such as a callback, a ref or bfloat16, goes to `jax.vmap` whole.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast
 
@@ -29,7 +30,19 @@ _ELEMENTWISE = _TAKING_SCALARS | frozenset(
     convert_element_type stop_gradient stored""".split()  # noqa: SIM905
 )
 _PURE = frozenset(value.name for value in vars(lax).values() if isinstance(value, Primitive)) | {
-    *("jit", "add_any", "stack", "unstack", "tile", "stop_gradient", "stored", "total", "stretch", "custom_jvp_call", "custom_vjp_call"),
+    *(
+        "jit",
+        "add_any",
+        "stack",
+        "unstack",
+        "tile",
+        "stop_gradient",
+        "stored",
+        "total",
+        "stretch",
+        "custom_jvp_call",
+        "custom_vjp_call",
+    ),
 }
 _USUAL_TYPES = frozenset(map(np.dtype, ("float32", "float64", "int32", "int64", "uint32", "bool")))
 
@@ -163,15 +176,6 @@ class _Batcher:
         sizes = (*equation.params["slice_sizes"], self.n_paths)
         return _batched([lax.dynamic_slice(array, (*starts, jnp.zeros_like(starts[0])), sizes)])
 
-    def _gather(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
-        (table, indices), settings = inputs, dict(equation.params)
-        if indices.batched:
-            return None
-        axes, rank = settings["dimension_numbers"], _array_type(equation.outvars[0]).ndim
-        settings["dimension_numbers"] = axes._replace(offset_dims=(*axes.offset_dims, rank))
-        settings["slice_sizes"] = *settings["slice_sizes"], self.n_paths
-        return _batched([lax.gather(table.array, indices.array, **settings)])
-
     def _dot_general(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
         """Rows of each path times one matrix: a stack of wide products."""
         (rows, matrix), axes = inputs, equation.params["dimension_numbers"]
@@ -206,6 +210,20 @@ class _Batcher:
 
     def _jit(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         return self.run(equation.params["jaxpr"], inputs)
+
+    def _custom_jvp_call(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
+        types = [_array_type(var).dtype for var in (*equation.invars, *equation.outvars)]
+        is_usual = all(value.batched for value in inputs) and all(dtype.kind == "f" for dtype in types)
+        if not is_usual or equation.params["num_consts"]:
+            return None
+
+        @jax.custom_jvp
+        def call(*arrays: jax.Array) -> list[jax.Array]:
+            return list(map(self.spread, self.run(equation.params["call_jaxpr"], _batched(arrays))))
+
+        one_path = functools.partial(jax.jvp, functools.partial(_bind, equation))
+        call.defjvp(functools.partial(vmap_last, one_path, n_paths=self.n_paths, on_cpu=self.on_cpu))
+        return _batched(call(*(value.array for value in inputs)))
 
     def _cond(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value] | None:
         if inputs[0].batched:

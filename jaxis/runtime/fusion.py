@@ -93,13 +93,19 @@ def _batched_total(operands: tuple[jax.Array], batch: tuple[int], axes: tuple[in
     return total(jnp.moveaxis(operands[0], batch[0], 0), [axis + 1 for axis in axes]), 0
 
 
-def _batched_stretch(operands: tuple[jax.Array], batch: tuple[int], shape: tuple[int, ...], axes: tuple[int, ...]) -> tuple[jax.Array, int]:
+def _batched_stretch(
+    operands: tuple[jax.Array], batch: tuple[int], shape: tuple[int, ...], axes: tuple[int, ...]
+) -> tuple[jax.Array, int]:
     x = jnp.moveaxis(operands[0], batch[0], 0)
     return _stretch.bind(x, shape=(len(x), *shape), axes=tuple(axis + 1 for axis in axes)), 0
 
 
 _total, _stretch = _linear("total", lax.reduce_sum, _total_on_cpu), _linear("stretch", _stretched, _stretched)
-_total.def_abstract_eval(lambda x, axes: x.update(shape=tuple(n for a, n in enumerate(x.shape) if a not in axes), sharding=x.sharding.update(spec=jax.P())))
+_total.def_abstract_eval(
+    lambda x, axes: x.update(
+        shape=tuple(n for a, n in enumerate(x.shape) if a not in axes), sharding=x.sharding.update(spec=jax.P())
+    )
+)
 _stretch.def_abstract_eval(lambda x, shape, axes: x.update(shape=shape, sharding=x.sharding.update(spec=jax.P())))
 ad.deflinear2(_total, lambda cotangent, x, axes: [_stretch.bind(stored(cotangent), shape=x.aval.shape, axes=axes)])
 ad.deflinear2(_stretch, lambda cotangent, _, shape, axes: [total(cotangent, axes)])

@@ -138,6 +138,7 @@ def _undefined(integrand: Integrand, moving: MovingLeaves) -> jax.Array:
     return jnp.concatenate([jnp.broadcast_to(flag, leaf.shape).ravel() for flag, leaf in pairs])
 
 
+_shapes: weakref.WeakKeyDictionary[object, _Precomputed] = weakref.WeakKeyDictionary()
 _compilations: weakref.WeakKeyDictionary[object, Future[None]] = weakref.WeakKeyDictionary()
 
 
@@ -152,7 +153,9 @@ class Simulator:
         self._packs = host.is_on_host() and settings.machine.mesh is not None
         packed = Packed.of(integrand, self._packs)
         trace = _precompute.trace(packed, settings)
-        shapes = trace.out_info
+        if trace.jaxpr not in _shapes:
+            _shapes[trace.jaxpr] = trace.out_info
+        shapes = _shapes[trace.jaxpr]
         check(shapes.family, shapes.cells)
         if host.is_on_host():
             if trace.jaxpr not in _compilations:
