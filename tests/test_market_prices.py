@@ -233,9 +233,22 @@ def test_volatilities_that_move_apart_lower_the_correlation():
     assert_agrees(estimate, exact.black(100, 95, variance), max_stderr=0.06)
 
 
+@pytest.mark.parametrize(
+    ("cash", "strike", "kind", "noise"),
+    [(4, 100, "call", 3e-4), (4, 45, "put", 5e-3), (70, 20, "put", 1e-3)],
+    ids=["at the money", "far wing", "ruinous"],
+)
+def test_an_average_keeps_its_conditioning(cash, strike, kind, noise):
+    """With one fixing it has a price on the grid, yet is averaged as any other Asian."""
+    model, terms = one_dividend(0.4, cash), {"strike": strike, "maturity": 1, "kind": kind}
+    truth = on_the_grid(model, jaxis.European(**terms))[0]
+    estimate = jaxis.price(KEY, model, jaxis.Asian(**terms, n_steps=1))
+    assert_agrees(estimate, truth, tolerance=2e-5 * truth, max_stderr=noise * truth)
+
+
 @slow
-@pytest.mark.parametrize("option", [PUT, DIGITAL], ids=["put", "digital"])
-def test_each_of_several_assets_has_its_own_curves_and_dividends(option):
+@pytest.mark.parametrize(("option", "method"), [(PUT, "auto"), (DIGITAL, CRUDE)], ids=["put", "digital"])
+def test_each_of_several_assets_has_its_own_curves_and_dividends(option, method):
     model = dataclasses.replace(
         MERTON,
         spot=[50, 100],
@@ -245,8 +258,10 @@ def test_each_of_several_assets_has_its_own_curves_and_dividends(option):
         jump_intensity=[1, INTENSITY],
         dividends=jaxis.Dividends(DIVIDENDS.times, np.stack([[1, 0, 2, 0], DIVIDENDS.cash], axis=1)),
     )
-    second = jaxis.Payoff(fn=lambda path: option.payoff(path[:, 1:]), maturity=1, continuous=option is PUT)
-    result = jaxis.greeks(KEY, model, second, method=CRUDE, n_paths=2**20)
+    second = jaxis.Payoff(fn=lambda path: option.payoff(path[:, 1:]), maturity=1)
+    if option is PUT:
+        second = jaxis.Basket(weights=[0, 1], strike=95, maturity=1, kind="put")
+    result = jaxis.greeks(KEY, model, second, method=method, n_paths=2**18 if option is PUT else 2**20)
     price, delta, gamma = on_the_grid(MERTON, option)
     in_cash = bumped(lambda model: on_the_grid(model, option)[0], MERTON, "dividends.cash")
     assert_agrees(result["price"], price, max_stderr=0.02)

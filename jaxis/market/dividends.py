@@ -11,7 +11,7 @@ from jaxis.market.dated import Dated, by_date
 from jaxis.numerics.linalg import running_total
 from jaxis.numerics.special import positive_part, quotient
 
-_LEAST_PRICE = 1e-25  # stands in for one that underflowed
+LEAST_PRICE = 1e-25  # stands in for one that underflowed
 
 
 class Dividends(Dated, kw_only=False):
@@ -50,4 +50,4 @@ def after_dividends(prices: jax.Array, cash: jax.Array) -> jax.Array:
 
     Returns must not depend on the price. Each dividend then takes its share of every later price.
     """
-    return prices * positive_part(1 - running_total(quotient(cash, jnp.maximum(prices, _LEAST_PRICE))))
+    return prices * positive_part(1 - running_total(quotient(cash, jnp.maximum(prices, LEAST_PRICE))))

@@ -1,35 +1,92 @@
-"""Conditioning of a `European` or a `Digital` under cash dividends.
+"""Conditioning under cash dividends.
 
-With `X` the growth of a path that pays none, the last price is `X[-1] * (spot - sum(cash / X))`, or 0 if that is
-negative. Along a fan this is a sum of exponentials, which passes the strike once and 0 once.
+With `X` the growth of a path that pays none, a price is `X * (spot - cumsum(cash / X))`, or 0 if that is negative.
+Along a fan the last one is a sum of exponentials, so a `European` and a `Digital` have an exact mean. Any other
+continuous payoff is averaged along a fan close to its prices, and corrected with no bias.
 """
+
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxis.market.dividends import LEAST_PRICE
 from jaxis.models.gaussian import GaussianSteps
-from jaxis.numerics.special import normal_tail, ratio
-from jaxis.options.conditional import Average, Fan, Terms, edge_magnitude, farthest
+from jaxis.numerics.linalg import running_total
+from jaxis.numerics.special import normal_tail, quotient, ratio
+from jaxis.options.conditional import Average, Conditional, Fan, Terms, edge_magnitude, farthest
 from jaxis.options.vanilla import Digital, European
 from jaxis.pricing.conditioning import Split
+from jaxis.pricing.likelihood import with_spot
+from jaxis.pricing.timeline import Timeline
 
-_LEAST_SHARE_LEFT = 0.1  # of the spot, in picking a direction
+_LEAST_SHARE_LEFT = 0.1  # of a price, in picking a direction or a tangent
+_MOST_PAID_OUT = 0.4  # of a price; beyond it a tangent soon strays
+_FARTHEST_SHIFT = 8.0
 
 
-def split_with_dividends(steps: GaussianSteps, spot: jax.Array, normals: jax.Array, cash: jax.Array) -> Split:
+def split_with_dividends(
+    steps: GaussianSteps, spot: jax.Array, normals: jax.Array, option: Conditional, timeline: Timeline
+) -> Split:
     """The fan has every row, before dividends. A step counts for the share of the spot that is not yet paid out."""
-    left = jnp.maximum(1 - (jnp.cumsum(cash, axis=0) - cash) / spot, _LEAST_SHARE_LEFT)
-    steepest = lax.stop_gradient(steps.scale * left)
+    fixed_steps, fixed_spot, fixed_option, cash = lax.stop_gradient((steps, spot, option, timeline.cash))
+    exposure = fixed_option.exposure(fixed_spot)
+    by_row = jnp.zeros(normals.shape).at[timeline.rows].add(ratio(exposure, jnp.abs(exposure).max()))
+    (steepest,) = jax.vjp(fixed_steps.response, jnp.zeros(normals.shape))[1](by_row)
+    steepest *= jnp.maximum(1 - (jnp.cumsum(cash, axis=0) - cash) / fixed_spot, _LEAST_SHARE_LEFT)
     direction = ratio(steepest, jnp.sqrt(jnp.sum(steepest**2)))
     loading, drawn = steps.response(direction), jnp.sum(direction * normals)
     return Split(Fan(spot, steps.log_returns(spot, normals) - loading * drawn, loading), direction, drawn)
 
 
-def mean_with_dividends(option: European | Digital, fan: Fan, cash: jax.Array) -> Average:
-    """As `conditional_mean`. Here `z` runs the way that the option pays, so that its far tail keeps its digits."""
-    sign, cash = option.sign, cash[:, 0]
-    returns, loadings = fan.returns[:, 0], sign * fan.loading[:, 0]
+class Tangent(NamedTuple):
+    """The fan on the option's dates that touches, at `z = 0`, the log prices net of dividends."""
+
+    fan: Fan
+    is_close: jax.Array  # whether it is of use
+    shift: jax.Array  # of `z`, to where the option pays
+
+    @classmethod
+    def of(cls, fan: Fan, option: Conditional, timeline: Timeline) -> Self:
+        shares = quotient(timeline.cash, jnp.maximum(fan.spot * jnp.exp(fan.returns), LEAST_PRICE))
+        shares = jnp.minimum(shares, 1.0)
+        left = jnp.maximum(1 - running_total(shares), _LEAST_SHARE_LEFT)
+        returns, loading = fan.returns + jnp.log(left), fan.loading + running_total(shares * fan.loading) / left
+        tangent = Fan(fan.spot, timeline.on_dates(returns), timeline.on_dates(loading))
+        terms = option.terms(tangent)
+        shift = jnp.clip(terms.root(is_differentiable=False), 0.0, _FARTHEST_SHIFT)
+        paid_out = jnp.sum(shares * jnp.maximum(jnp.exp(-fan.loading * shift), 1.0), axis=0).max()
+        is_close = terms.rises_through_zero_once() & (paid_out < _MOST_PAID_OUT)
+        return cls(tangent, is_close, jnp.where(is_close, shift, 0.0))
+
+    def weight(self, drawn: jax.Array) -> jax.Array:
+        """The likelihood ratio of `drawn + shift`."""
+        return jnp.exp(-self.shift * (drawn + self.shift / 2))
+
+
+def corrected_mean(option: Conditional, fan: Fan, drawn: jax.Array, timeline: Timeline) -> Average:
+    """The mean along the tangent, and one draw of what the true path pays beyond it."""
+    tangent = Tangent.of(fan, option, timeline)
+    z, weight, average = drawn + tangent.shift, tangent.weight(drawn), option.conditional_mean(tangent.fan)
+
+    def payoff(prices: jax.Array) -> jax.Array:
+        return weight * option.payoff(with_spot(fan.spot, prices))
+
+    true = payoff(timeline.net_of_dividends(fan.spot * jnp.exp(fan.returns + fan.loading * z)))
+    near = payoff(fan.spot * jnp.exp(tangent.fan.returns + tangent.fan.loading * z))
+    is_used = tangent.is_close & (average.log_scale == 0)
+    return Average(
+        value=jnp.where(is_used, average.value + (true - near), true),
+        magnitude=jnp.where(is_used, average.magnitude, 0.0),
+        log_scale=jnp.zeros(()),
+        probability=jnp.where(is_used, average.probability, weight * (true != 0)),
+    )
+
+
+def exact_mean(option: European | Digital, fan: Fan, cash: jax.Array) -> Average:
+    """As `conditional_mean`."""
+    sign, cash, returns, loadings = option.sign, cash[:, 0], fan.returns[:, 0], fan.loading[:, 0]
 
     def where_spot_covers(amounts: jax.Array) -> jax.Array:
         return _root(fan.spot, amounts, -returns, -loadings, sign)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.options.conditional import Conditional
+from jaxis.pricing.dividend_conditioning import Tangent
 from jaxis.pricing.likelihood import opening, spot_scores, spot_slope, with_spot
 from jaxis.pricing.valuation import Valuation
 
@@ -28,7 +29,7 @@ def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) ->
             total = spot_shift + shift
             returns = fan.returns + path_shift + persistence * shift - total
             moved = fan._replace(spot=spot * jnp.exp(total), returns=returns, is_second_order=True)
-            return discount * valuation.conditional_mean(moved).value
+            return discount * valuation.conditional_mean(moved, drawn).value
 
         return jax.grad(value)(jnp.zeros_like(spot))
 
@@ -91,8 +92,13 @@ def gamma(valuation: Valuation, draws: tuple[jax.Array, ...]) -> jax.Array:
     steps, _ = (model if model.has_built_in_law else model._replace(spot=model.spot * jnp.nan)).checked_steps(
         dates, *others
     )
-    if valuation.conditions:
+    if valuation.conditions_exactly:
         first, second = _averaged(valuation, steps, normals)
+    elif valuation.conditions:  # the tilt leaves it to conditioning to reach the paths that pay
+        fan, direction, drawn = valuation.split(steps, normals)
+        tangent = Tangent.of(fan, cast(Conditional, valuation.contract), valuation.timeline)
+        shifted = _plain(valuation, steps, normals + tangent.shift * direction, draws[-1])
+        first, second = (tangent.weight(drawn) * slopes for slopes in shifted)
     else:
         first, second = _plain(valuation, steps, normals, draws[-1])
     is_defined = ~jnp.isnan(jnp.sum(steps.mean + steps.scale))

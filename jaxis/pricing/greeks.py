@@ -137,7 +137,9 @@ class _GreeksIntegrand(Valuation, WithSensitivities[Greeks]):
 
     def for_derivatives(self, moving: Self) -> Self:
         rewritten = super().for_derivatives(moving)
-        return rewritten._replace(nudges_spot=self.option.reads_spot and not rewritten.conditions and self._has_gamma)
+        return rewritten._replace(
+            nudges_spot=self.option.reads_spot and not rewritten.conditions_exactly and self._has_gamma
+        )
 
     def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
         outcome = Valuation.evaluate(self._in_moved_market(), *draws, survey_weight=survey_weight)

@@ -25,7 +25,7 @@ from jaxis.options.conditional import Average, Conditional, Fan
 from jaxis.options.option import Option
 from jaxis.options.vanilla import Digital, European
 from jaxis.pricing.conditioning import Split, split
-from jaxis.pricing.dividend_conditioning import mean_with_dividends, split_with_dividends
+from jaxis.pricing.dividend_conditioning import corrected_mean, exact_mean, split_with_dividends
 from jaxis.pricing.likelihood import likelihood_ratio, opening, spot_slope, with_spot
 from jaxis.pricing.timeline import Timeline, n_rows, pays_on_a_date
 from jaxis.runtime.promotion import standard_promotion
@@ -80,12 +80,19 @@ class Valuation(Integrand):
     def conditioned(self, wanted: bool) -> Self:
         is_possible = isinstance(self.model, GaussianModel) and isinstance(self.option, Conditional)
         if self.model.cash_dividends is not None:
-            is_possible &= self.model.has_built_in_law and isinstance(self.option, European | Digital)
+            is_possible &= self.model.has_built_in_law and (
+                self.option.is_continuous or isinstance(self.option, Digital)
+            )
         return self._replace(conditions=wanted and is_possible)
 
     @property
     def is_conditioned(self) -> bool:
         return self.conditions
+
+    @property
+    def conditions_exactly(self) -> bool:
+        """Whether one normal is integrated out, with no correction left to draw."""
+        return self.conditions and (self.model.cash_dividends is None or isinstance(self.option, European | Digital))
 
     def padded(self) -> tuple[Self, int]:
         option = self.option.padded(self.model.n_assets) if self.model.has_built_in_law else self.option
@@ -109,7 +116,8 @@ class Valuation(Integrand):
         return Facts(
             is_valid=jnp.all(jnp.array([record.has_valid_values() for record in records])),
             is_certain=self.is_certain(),
-            has_no_exceptions=self.conditions and jnp.all(jnp.array([True, *map(self._acts_smoothly, noise[1:])])),
+            has_no_exceptions=self.conditions_exactly
+            and jnp.all(jnp.array([True, *map(self._acts_smoothly, noise[1:])])),
             step_bias=self.model.bound_on_step_bias(dates, self.option.is_continuous),
             share_behind_slopes=self.model.share_behind_slopes(dates) if self.is_differentiated else 1.0,
         )
@@ -183,18 +191,22 @@ class Valuation(Integrand):
         return jnp.stack([excess[-1].mean(), jnp.where(is_new, excess, 0.0).mean()])
 
     def split(self, steps: GaussianSteps, normals: jax.Array) -> Split:
-        if (cash := self.timeline.cash) is None:
-            return split(steps, self.model.spot_as_vector, normals, cast(Conditional, self.contract))
-        return split_with_dividends(steps, self.model.spot_as_vector, normals, cash)
+        option, spot, timeline = cast(Conditional, self.contract), self.model.spot_as_vector, self.timeline
+        if timeline.cash is None:
+            return split(steps, spot, normals, option)
+        return split_with_dividends(steps, spot, normals, option, timeline)
 
-    def conditional_mean(self, fan: Fan) -> Average:
-        if (cash := self.timeline.cash) is None:
-            return cast(Conditional, self.contract).conditional_mean(fan)
-        return mean_with_dividends(cast(European | Digital, self.contract), fan, cash)
+    def conditional_mean(self, fan: Fan, drawn: jax.Array) -> Average:
+        option, timeline = cast(Conditional, self.contract), self.timeline
+        if timeline.cash is None:
+            return option.conditional_mean(fan)
+        if isinstance(option, European | Digital):
+            return exact_mean(option, fan, timeline.cash)
+        return corrected_mean(option, fan, drawn, timeline)
 
     def _averaged(self, steps: GaussianSteps, normals: jax.Array, survey_weight: jax.Array | float) -> Outcome:
         fan, _, drawn = self.split(steps, normals)
-        average, discount = self.conditional_mean(fan), self.discount()
+        average, discount = self.conditional_mean(fan, drawn), self.discount()
         value = discount * average.value
         still, held_fan, held_drawn, held_value, probability = held_still(
             (self, fan[:3], drawn, value, average.probability)
