@@ -103,7 +103,7 @@ class Valuation(Integrand):
         return self.model.numbers_in_user_code + self.option.numbers_in_user_code
 
     def is_certain(self) -> jax.Array:
-        is_known = self.option.is_certain(self._prices_are_positive)
+        is_known = self.option.is_certain(self._prices_are_positive, self.model.spot)
         return (self.option.maturity == 0) | self.model.is_deterministic() | is_known
 
     @property
@@ -139,7 +139,7 @@ class Valuation(Integrand):
 
     def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
         outcome, score = self._outcome_and_score(draws, survey_weight)
-        if (is_settled := self.option.is_settled(self._prices_are_positive)) is not None:
+        if (is_settled := self.option.is_settled(self._prices_are_positive, self.model.spot)) is not None:
             controls = None if outcome.controls is None else jnp.where(is_settled, 0.0, outcome.controls)
             outcome = outcome._replace(controls=controls, is_constant=jnp.asarray(is_settled))
         if score is None:
