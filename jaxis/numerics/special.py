@@ -52,11 +52,18 @@ def _minus_log(x: jax.Array) -> jax.Array:
 _minus_log.defjvps(lambda change, _, x: -change / x)
 
 
+def far_normal_quantile(below: jax.Array, above: jax.Array) -> jax.Array:
+    """`normal_quantile` as far out as the floating type reaches, and slower."""
+    is_upper = above < below
+    nearer = jax.scipy.special.ndtri(jnp.maximum(jnp.where(is_upper, above, below), jnp.finfo(below.dtype).tiny))
+    return jnp.where(is_upper, -nearer, nearer)
+
+
 @jax.jit
 def normal_quantile(below: jax.Array, above: jax.Array) -> jax.Array:
     """The standard normal that has probability `below` under it and `above` over it."""
     if below.dtype == jnp.float64:
-        return jnp.sign(above - below) * jax.scipy.special.ndtri(jnp.minimum(below, above))
+        return far_normal_quantile(below, above)
     depth = _minus_log(4 * below * above)
     return (below - above) * horner(_NUMERATOR, depth) / horner(_DENOMINATOR, depth)
 

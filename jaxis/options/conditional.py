@@ -34,14 +34,23 @@ class Average(NamedTuple):
     probability: jax.Array  # that the payoff is not 0
 
 
+class Corridor(NamedTuple):
+    """A path survives if every log return lies between `low` and `high`, of shape (dates, assets) or None."""
+
+    low: jax.Array | None
+    high: jax.Array | None
+    knocks_out: jax.Array  # whether the payoff's terms are paid to just those that survive
+    rebate: jax.Array  # paid to the others
+
+
 def farthest(x: jax.Array) -> float:
     """A `z` beyond which the floating type holds no probability."""
     return 39.0 if x.dtype == jnp.float64 else 14.0
 
 
-def crossing(gap: jax.Array, loading: jax.Array) -> jax.Array:
+def crossing(gap: jax.Array, loading: jax.Array, far: float | None = None) -> jax.Array:
     """The `z` at which `loading * z` reaches `gap`. With no loading, far off on the side of the gap."""
-    far, is_flat = farthest(gap), loading == 0
+    far, is_flat = far or farthest(gap), loading == 0
     return jnp.where(is_flat, jnp.where(gap >= 0, far, -far), gap * (1 / jnp.where(is_flat, 1.0, loading)))
 
 
@@ -160,6 +169,10 @@ class Conditional(Option):
             return jnp.sum(terms.coefficients * terms.returns)
 
         return jax.grad(level)(jnp.zeros((self.n_dates, len(spot))))
+
+    def corridor(self, spot: jax.Array) -> Corridor | None:
+        """Its barriers, if it has any."""
+        return None
 
     @property
     def has_kinks(self) -> bool:
