@@ -50,8 +50,9 @@ class Batch(Tree):
             compile_ahead(self.valuations[group[0]], job)
         order = [index for group in groups for index in group]
         # A transformation belongs to one thread, and the hosts of a mesh must run their programs in one order.
-        is_serial = is_traced((self, job)) or job.machine.mesh is not None
-        run = functools.partial(self._run_one, job=job)
+        is_transformed = is_traced((self, job))
+        is_serial = is_transformed or job.machine.mesh is not None
+        run = functools.partial(self._run_one, job=job._replace(stays_on_host=not is_transformed))
         results = []
         with contextlib.closing(side_by_side(run, [self.valuations[index] for index in order], is_serial)) as runs:
             for result in runs:

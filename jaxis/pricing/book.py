@@ -120,13 +120,13 @@ def _row(task: Task, model: Model, trade: Trade) -> _Row:
 
 
 def _in_shared_shapes(rows: Sequence[_Row], job: Job) -> list[_Row]:
-    """As `prepare` leaves a lone trade, but aligned with the others of its kind."""
+    """As `prepare` leaves a lone trade, but aligned with the others of its kind and its model's sub-steps."""
     valuations = [valuation.conditioned(job.method.conditioning) for row in rows for valuation in row.valuations]
     if not resolution_of(job.method).by_date:
         kinds = collections.defaultdict(list)
         for index, valuation in enumerate(valuations):
-            kinds[type(valuation.option)].append(index)
-        for kind, indices in kinds.items():
+            kinds[type(valuation.option), jax.tree.structure(valuation.model)].append(index)
+        for (kind, _), indices in kinds.items():
             options = kind.aligned([valuations[index].option for index in indices], valuations[0].model.n_assets)
             for index, option in zip(indices, options, strict=True):
                 valuations[index] = valuations[index]._replace(option=option).padded()[0]
