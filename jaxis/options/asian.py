@@ -95,12 +95,12 @@ class Asian(Struck, Scheduled, Conditional):
             return self.strike
         return self.strike - self._sum_of_known(jnp.sum(spot)) / self._count
 
-    def is_settled(self, prices_are_positive: bool, spot: Number = 0.0) -> Number | None:
+    def is_settled(self, prices_are_positive: bool, spot: Number) -> Number | None:
         if self.strike is None:
             return None
         return (self.n_fixings == 0) | (prices_are_positive and (self.sign < 0) & (self._margin_of_put(spot) < 0))
 
-    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
+    def is_certain(self, prices_are_positive: bool, spot: Number) -> Number:
         if self.strike is None:  # a lone fixing at maturity is its own average
             return (self._count == 1) & (self.n_fixings == 1) & (self._last_date() == 0)
         return (self.n_fixings == 0) | (prices_are_positive and (self.sign < 0) & (self._margin_of_put(spot) <= 0))

@@ -153,7 +153,7 @@ class Autocallable(Scheduled):
     def reads_spot(self) -> bool:
         return self.initial_levels is None
 
-    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
+    def is_certain(self, prices_are_positive: bool, spot: Number) -> Number:
         """So it is if every level that it may meet is 0 or infinite, and it is surely called or cannot lose."""
 
         def is_surely_reached(level: Number) -> jax.Array:

@@ -18,6 +18,7 @@ from jaxis.options.cash import Cash
 from jaxis.options.conditional import (
     Average,
     Conditional,
+    Corridor,
     Fan,
     Terms,
     crossing,
@@ -118,7 +119,7 @@ class Barrier(Struck, Scheduled, Conditional):
             _has_lower=np.asarray(self.lower is not None),
         )
 
-    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
+    def is_certain(self, prices_are_positive: bool, spot: Number) -> Number:
         """With no rebate, it pays nothing if it is out of the money at every last price that leaves it alive."""
         is_worthless = functools.partial(never_pays, self.sign * self._weights, self.sign * self.strike)
         lowest, dates = lowest_price(prices_are_positive), self.dates()
@@ -169,16 +170,20 @@ class Barrier(Struck, Scheduled, Conditional):
     def terms(self, fan: Fan) -> Terms:
         return final_terms(fan, self._weights, self.strike, self.sign)
 
+    def corridor(self, spot: jax.Array) -> Corridor:
+        edges = {
+            side: jnp.where(self.is_fixing()[:, None], _log_distance(side, level, spot), -side * _OUT_OF_REACH)
+            for side, level in self._levels()
+        }
+        return Corridor(edges.get(1.0), edges.get(-1.0), self._knocks_out, self.rebate)
+
     def _untouched(self, fan: Fan) -> tuple[jax.Array, jax.Array]:
         """The interval of `z` in which no barrier is reached."""
         returns, loading = fan.returns, fan.loading
         far = farthest(returns)
         low, high = jnp.asarray(-far), jnp.asarray(far)
         for side, level in self._levels():
-            is_real = (level > 0) & jnp.isfinite(level)
-            distance = jnp.where(
-                is_real, jnp.log(quotient(jnp.where(is_real, level, fan.spot), fan.spot)), -side * _OUT_OF_REACH
-            )
+            distance = _log_distance(side, level, fan.spot)
             # Safe means `side * loading * z > side * (distance - returns)`.
             edges, is_floor = crossing(side * (distance - returns), side * loading), side * loading >= 0
             low = jnp.maximum(low, -self._least(jnp.where(is_floor, -edges, far)))
@@ -203,3 +208,8 @@ class Barrier(Struck, Scheduled, Conditional):
             first.probability + jnp.where(is_out, 0.0, above.probability) + jnp.where(self.rebate != 0, rebated, 0.0)
         )
         return Average(value, magnitude, first.log_scale, paying)
+
+
+def _log_distance(side: float, level: Number, spot: jax.Array) -> jax.Array:
+    is_real = (level > 0) & jnp.isfinite(level)
+    return jnp.where(is_real, jnp.log(quotient(jnp.where(is_real, level, spot), spot)), -side * _OUT_OF_REACH)

@@ -28,7 +28,7 @@ class Basket(Struck, Conditional):
         check_per_asset("weights", self.weights, n_assets)
         return super().for_assets(n_assets)
 
-    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
+    def is_certain(self, prices_are_positive: bool, spot: Number) -> Number:
         slopes = self.sign * self.weights
         return never_pays(slopes, self.sign * self.strike, lowest_price(prices_are_positive), jnp.inf)
 

@@ -13,7 +13,7 @@ class Cash(Option):
 
     amount: Number = number()
 
-    def is_settled(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
+    def is_settled(self, prices_are_positive: bool, spot: Number) -> Number:
         return True
 
     def payoff(self, path: jax.Array) -> jax.Array:

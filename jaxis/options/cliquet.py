@@ -60,12 +60,12 @@ class Cliquet(Scheduled):
         least, most = (self.accrued + self.n_fixings * jnp.clip(x, self.local_floor, self.local_cap) for x in returns)
         return least, most
 
-    def is_settled(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
+    def is_settled(self, prices_are_positive: bool, spot: Number) -> Number:
         least, most = self._range_of_sum(prices_are_positive)
         is_floored = self.global_floor is not None and most < self.global_floor
         return is_floored | (self.global_cap is not None and least > self.global_cap)
 
-    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
+    def is_certain(self, prices_are_positive: bool, spot: Number) -> Number:
         least, most = (jnp.clip(x, self.global_floor, self.global_cap) for x in self._range_of_sum(prices_are_positive))
         return (least == most) | (self.notional == 0)
 

@@ -60,14 +60,14 @@ class Option(Record, abc.ABC):
         """Whether row 0 of the path matters."""
         return False
 
-    def is_settled(self, prices_are_positive: bool, spot: Number = 0.0) -> Number | None:
+    def is_settled(self, prices_are_positive: bool, spot: Number) -> Number | None:
         """Whether no future price matters, even if a field moves a little. None if that is never so.
 
         A user's model may give prices below 0, and `prices_are_positive` says that this one does not.
         """
         return None
 
-    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
+    def is_certain(self, prices_are_positive: bool, spot: Number) -> Number:
         """Whether every path pays the same, at these values of the fields."""
         return False if (is_settled := self.is_settled(prices_are_positive, spot)) is None else is_settled
 
@@ -157,7 +157,7 @@ class Struck(Option):
         """1 for a call, and -1 for a put."""
         return (1.0 if self.kind == "call" else -1.0) if self._sign is None else self._sign
 
-    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
+    def is_certain(self, prices_are_positive: bool, spot: Number) -> Number:
         """A put of strike 0 pays nothing."""
         is_void = self.strike is not None and prices_are_positive and (self.sign < 0) & (self.strike == 0)
         return is_void | super().is_certain(prices_are_positive, spot)

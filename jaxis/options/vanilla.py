@@ -54,7 +54,7 @@ class Digital(Struck, Conditional):
                 f'`cash` has no effect with `pays="asset"`, got {show(self.cash)}. Scale the price instead.'
             )
 
-    def is_certain(self, prices_are_positive: bool, spot: Number = 0.0) -> Number:
+    def is_certain(self, prices_are_positive: bool, spot: Number) -> Number:
         return (self.cash == 0) | super().is_certain(prices_are_positive, spot)
 
     def payoff(self, path: jax.Array) -> jax.Array:
