@@ -235,7 +235,7 @@ def test_volatilities_that_move_apart_lower_the_correlation():
 
 @pytest.mark.parametrize(
     ("cash", "strike", "kind", "noise"),
-    [(4, 100, "call", 3e-4), (4, 45, "put", 5e-3), (70, 20, "put", 1e-3)],
+    [(4, 100, "call", 3e-4), (4, 45, "put", 5e-3), (70, 20, "put", 3e-3)],
     ids=["at the money", "far wing", "ruinous"],
 )
 def test_an_average_keeps_its_conditioning(cash, strike, kind, noise):
