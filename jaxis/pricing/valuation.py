@@ -1,5 +1,6 @@
 """The discounted payoff of one path, and the choice of estimator for its derivatives."""
 
+import functools
 from collections.abc import Iterator
 from typing import Self, cast
 
@@ -27,6 +28,7 @@ from jaxis.options.vanilla import Digital, European
 from jaxis.pricing.conditioning import Split, split
 from jaxis.pricing.dividend_conditioning import corrected_mean, exact_mean, split_with_dividends
 from jaxis.pricing.likelihood import likelihood_ratio, opening, spot_slope, with_spot
+from jaxis.pricing.survival import surviving_if_better
 from jaxis.pricing.timeline import Timeline, n_rows, pays_on_a_date
 from jaxis.runtime.promotion import standard_promotion
 from jaxis.runtime.slopes import held_still
@@ -158,7 +160,7 @@ class Valuation(Integrand):
         normals, *others = self.model_draws(draws)
         steps, score = self.model.checked_steps(self.timeline.times, *others, scored=self.is_differentiated)
         if self.conditions:
-            return self._averaged(steps, normals, survey_weight), score
+            return self._conditioned(steps, normals, survey_weight), score
         if self.scored:
             return self._scored(steps, normals, coins=draws[-1]), score
         return self._plain(steps, normals), score
@@ -203,6 +205,13 @@ class Valuation(Integrand):
         if isinstance(option, European | Digital):
             return exact_mean(option, fan, timeline.cash)
         return corrected_mean(option, fan, drawn, timeline)
+
+    def _conditioned(self, steps: GaussianSteps, normals: jax.Array, survey_weight: jax.Array | float) -> Outcome:
+        averaged = functools.partial(self._averaged, steps, normals, survey_weight)
+        if not self.model.has_built_in_law or self.model.cash_dividends is not None:
+            return averaged()
+        option, spot = cast(Conditional, self.contract), self.model.spot_as_vector
+        return surviving_if_better(steps, spot, normals, option, self.discount(), averaged)
 
     def _averaged(self, steps: GaussianSteps, normals: jax.Array, survey_weight: jax.Array | float) -> Outcome:
         fan, _, drawn = self.split(steps, normals)
