@@ -11,9 +11,8 @@ import QuantLib as ql
 from scipy import integrate, special, stats
 
 import jaxis
-from jaxis.fourier.price import _of_built_in, _of_users
 from tests.strict import strictest_settings
-from tests.support import CALL, MERTON, PUBLISHED
+from tests.support import CALL, MERTON, PUBLISHED, compilations
 
 STRIKES = np.array([0, 1e-6, 1, 50, 80, 99, 100.5, 103, 125, 200, 1e3, 1e9])
 MATURITIES = (7 / 365, 1.0, 10.0)
@@ -206,11 +205,11 @@ def test_a_bad_traced_value_is_nan(x64):
 
 def test_new_values_do_not_recompile(x64):
     jaxis.fourier_price(MERTON, CALL)
-    before = _of_built_in._cache_size()
-    jaxis.fourier_price(replace(MERTON, sigma=1), jaxis.European(strike=np.float32(3), maturity=2, kind="put"))
-    for option in PAYOFFS.values():
-        jaxis.fourier_price(MERTON, option)
-    assert _of_built_in._cache_size() == before
+    with compilations() as names:
+        jaxis.fourier_price(replace(MERTON, sigma=1), jaxis.European(strike=np.float32(3), maturity=2, kind="put"))
+        for option in PAYOFFS.values():
+            jaxis.fourier_price(MERTON, option)
+    assert names == []
 
 
 @pytest.mark.slow
@@ -255,8 +254,9 @@ def test_a_users_model_is_priced_with_what_it_reads_now(monkeypatch):
         return jaxis.fourier_price(model, CALL)
 
     np.testing.assert_allclose([price(1.0), price(2.0)], [10.450584, 18.022951], rtol=1e-5)
-    before = _of_users._cache_size()
-    assert float(price(1.0)) == pytest.approx(10.450584, rel=1e-5) and _of_users._cache_size() == before
+    with compilations() as names:
+        assert float(price(1.0)) == pytest.approx(10.450584, rel=1e-5)
+    assert names == []
     assert float(jax.grad(price)(1.0)) == pytest.approx(0.2 * 37.524035, rel=1e-4)
 
 
@@ -272,3 +272,45 @@ def test_a_users_model_is_priced_with_what_it_reads_now(monkeypatch):
 def test_bad_input(model, option, error, message):
     with pytest.raises(error, match=message):
         jaxis.fourier_price(model, option)
+
+
+CURVED = replace(
+    MERTON,
+    rate=jaxis.Curve([0.3, 0.7, 1.5], [0.02, 0.04, 0.06]),
+    dividend_yield=jaxis.Curve([0.45, 1.0], [0.03, 0.01]),
+    sigma=jaxis.Curve([0.2, 0.55, 0.9], [0.35, 0.15, 0.25]),
+    jump_intensity=jaxis.Curve([0.35, 0.8], [2.0, 0.0]),
+)
+
+
+def test_curves_and_the_slope_in_each_bucket(x64):
+    """A European sees only the integrals of the rates, the variance and the intensity."""
+    spans = {
+        "rate": [0.3, 0.4, 0.3],
+        "dividend_yield": [0.45, 0.55],
+        "sigma": [0.2, 0.35, 0.45],
+        "jump_intensity": [0.35, 0.65],
+    }
+
+    def truth(name=None, change=0.0):
+        values = {field: getattr(CURVED, field).values + (change if field == name else 0) for field in spans}
+        means = {field: values[field] @ spans[field] for field in spans}
+        return merton_series(
+            MERTON, "put", 80.0, 1.0, **means | {"sigma": np.sqrt(values["sigma"] ** 2 @ spans["sigma"])}
+        )[0]
+
+    value, slopes = jax.jit(jax.value_and_grad(jaxis.fourier_price))(CURVED, replace(PAYOFFS["put"], strike=80))
+    assert value == pytest.approx(truth(), abs=1e-10)
+    for name, lengths in spans.items():
+        differences = [(truth(name, h) - truth(name, -h)) / 2e-6 for h in 1e-6 * np.eye(len(lengths))]
+        np.testing.assert_allclose(getattr(slopes, name).values, differences, atol=1e-6, err_msg=name)
+        assert np.isnan(getattr(slopes, name).times).all()
+
+
+def test_a_cash_dividend_is_refused_by_name_once_it_is_due():
+    model = replace(FLAT, dividends=jaxis.Dividends([1.5], [3]))
+    for function in jaxis.fourier_price, jaxis.model_vol:
+        with pytest.raises(NotImplementedError, match="`dividends`.*jaxis.price"):
+            function(model, replace(CALL, maturity=1.5))
+    found = jax.vmap(lambda maturity: jaxis.fourier_price(model, replace(CALL, maturity=maturity)))(np.array([1, 2.0]))
+    np.testing.assert_allclose(found, [10.450584, np.nan], rtol=1e-6)

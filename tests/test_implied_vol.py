@@ -192,3 +192,42 @@ def test_the_strictest_settings():
 def test_bad_input(changes, error, message):
     with pytest.raises(error, match=message):
         jaxis.implied_vol(**{"price": 10, "option": CALL, **MARKET} | changes)
+
+
+@pytest.mark.parametrize(("is_double", "tolerance"), [(True, 1e-10), (False, 2e-4)])
+@pytest.mark.parametrize("kind", ["call", "put"])
+def test_black_price_keeps_its_digits_in_the_wings(is_double, tolerance, kind):
+    sigma = np.geomspace(1e-2, 8, 100)
+    with jax.enable_x64(is_double):
+        for strike in 1e-3, 20, 90, 103, 120, 500, 1e7:
+            found = jaxis.black_price(sigma, jaxis.European(strike=strike, maturity=1, kind=kind), **MARKET)
+            np.testing.assert_allclose(found, black_scholes(sigma, strike, 1, kind, **MARKET), tolerance, atol=1e-30)
+
+
+def test_black_price_with_no_randomness_or_no_strike():
+    intrinsic = 100 * np.exp(-0.02) - 100 * np.exp(-0.05)
+    assert float(jaxis.black_price(0, CALL, **MARKET)) == pytest.approx(intrinsic, rel=1e-5)
+    assert jaxis.black_price(0.2, jaxis.European(strike=100, maturity=0), **MARKET) == 0
+    assert float(jaxis.black_price(0.2, jaxis.European(strike=0, maturity=1), spot=100, rate=0.05)) == 100
+    with pytest.raises(ValueError, match="`vol`.*25% as 0.25"):
+        jaxis.black_price(25, CALL, **MARKET)
+
+
+def test_the_greeks_of_black_price():
+    def price(spot, vol):
+        return jaxis.black_price(vol, CALL, spot=spot, rate=0.05)
+
+    found = jax.jit(lambda *at: (*jax.grad(price, (0, 1))(*at), jax.hessian(price)(*at)))(100.0, 0.2)
+    np.testing.assert_allclose(found, [0.636831, 37.524035, 0.018762], rtol=2e-5)
+
+
+def test_curves_stand_for_their_zero_rates_and_each_bucket_has_a_slope():
+    rate, paid = jaxis.Curve([0.25, 0.5, 2, 3], [0.02, 0.04, 0.07, 0.5]), jaxis.Curve([0.5, 0.75], [0.03, 0.01])
+    truth = black_scholes(0.3, 100, 1, "call", **MARKET)
+    assert float(jaxis.black_price(0.3, CALL, spot=100, rate=rate, dividend_yield=paid)) == pytest.approx(truth)
+    assert float(jaxis.implied_vol(truth, CALL, spot=100, rate=rate, dividend_yield=paid)) == pytest.approx(0.3)
+    for function, first in (jaxis.black_price, 0.3), (jaxis.implied_vol, truth):
+        slope = jax.jit(jax.grad(lambda r, f=function, x=first: f(x, CALL, spot=100, rate=r, dividend_yield=paid)))
+        by_bucket = slope(rate)
+        np.testing.assert_allclose(by_bucket.values, float(slope(0.05)) * np.array([0.25, 0.25, 0.5, 0]), rtol=1e-5)
+        assert np.isnan(by_bucket.times).all()

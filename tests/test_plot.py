@@ -95,6 +95,21 @@ def test_the_smile_of_black_scholes_is_flat_and_an_impossible_quote_is_left_out(
     assert legend(ax) == ["1", "2"]
 
 
+def test_quotes_get_a_panel_for_each_expiry():
+    maturity = [2, 0.2, 0.2, 2, 0.2]
+    quotes = jaxis.Quotes(maturity, [90, 80, 110, 120, 100], [0.21, 0.3, 0.19, 0.18, 0.5], weights=[1, 1, 1, 1, 0])
+    near, far = panels = jaxis.plot.smile(FLAT, quotes)
+    assert near.figure.axes == list(panels) and [near.get_title(), far.get_title()] == ["73 days", "2 years"]
+    model, counted, ignored = near.lines
+    np.testing.assert_allclose(model.get_ydata(), 20, atol=0.01)
+    np.testing.assert_allclose(counted.get_xydata(), [[80, 30], [110, 19]])
+    assert ignored.get_markerfacecolor() == "none" and legend(near) == ["model", "quotes"]
+
+    _, given = pyplot.subplots(2, 2)
+    assert list(jaxis.plot.smile(FLAT, quotes, ax=given[0])) == list(given[0])
+    assert legend(jaxis.plot.smile(FLAT, quotes, ax=given[1, 0])) == ["0.2", "2"]
+
+
 @pytest.mark.parametrize(
     ("draw", "message"),
     [
@@ -111,6 +126,7 @@ def test_the_smile_of_black_scholes_is_flat_and_an_impossible_quote_is_left_out(
         (lambda e: jaxis.plot.intensity(e.proposal, FLAT, OPTION), "tuned for other noise"),
         (lambda e: jaxis.plot.variances([e]), "`results` must be a mapping"),
         (lambda e: jaxis.plot.variances({"crude": -1}), r"`results\['crude'\]`"),
+        (lambda e: jaxis.plot.smile(FLAT, jaxis.Quotes([1, 2], 100, 0.2), ax=[]), "each of the 2 expiries"),
         (lambda e: jaxis.plot.smile(FLAT, [OPTION], [1.0]), r"`options\[0\]`"),
         (lambda e: jaxis.plot.smile(FLAT, [CALL], [1.0, 2.0]), "`prices`"),
     ],

@@ -14,6 +14,8 @@ import numpy as np
 
 from jaxis.core.checks import Number, show
 from jaxis.core.record import Record
+from jaxis.market.curve import Curve, values_of
+from jaxis.market.dated import Dated
 from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.model import Model
 from jaxis.noise.poisson import INTENSITY
@@ -35,6 +37,12 @@ class Field:
     low: float
     high: float
     inside: float = _INSIDE
+    is_curve: bool = False
+
+    @property
+    def path(self) -> str:
+        """The dotted name of its array."""
+        return f"{self.name}.values" if self.is_curve else self.name
 
     @property
     def size(self) -> int:
@@ -82,37 +90,49 @@ class CorrelationMatrix(Field):
 
 
 def _fields(record: Record, prefix: str = "") -> Iterator[Field]:
-    """All that can be fitted: each field that is one floating array, in nested records too."""
-    for name in (field.name for field in record.number_fields()):
+    """All that can be fitted: each field that is one floating array or a curve, in nested records too."""
+    numbers = {field.name for field in record.number_fields()} - ({"times"} if isinstance(record, Dated) else set())
+    for name in (field.name for field in record._fields()):
         value, domain = getattr(record, name), record.domain_of(name)
-        is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
-        if not (isinstance(value, float) or (is_array and jnp.issubdtype(value.dtype, jnp.floating))):
+        is_curve = isinstance(value, Curve)
+        is_array = isinstance(value, np.ndarray | np.generic | jax.Array) and jnp.issubdtype(value.dtype, jnp.floating)
+        if not (is_curve or (name in numbers and (is_array or isinstance(value, float)))):
+            if isinstance(value, Record):
+                yield from _fields(value, f"{prefix}{name}.")
             continue
-        shape = np.shape(value)
+        shape = np.shape(values_of(value))
         if name == "correlation" and isinstance(record, CorrelatedModel):
             if record.n_assets > 1:
                 yield (CorrelationMatrix if shape else Field)(name, shape, -1 / (record.n_assets - 1), 1.0)
         elif domain is INTENSITY:  # its upper bound is only a safety limit
-            yield Field(prefix + name, shape, 0.0, math.inf, _INSIDE_INTENSITY)
+            yield Field(prefix + name, shape, 0.0, math.inf, _INSIDE_INTENSITY, is_curve)
         else:
-            yield Field(prefix + name, shape, domain.low, domain.high)
-    for name, value in record.__dict__.items():
-        if isinstance(value, Record):
-            yield from _fields(value, f"{prefix}{name}.")
+            yield Field(prefix + name, shape, domain.low, domain.high, is_curve=is_curve)
 
 
-def free_fields(model: Model, free: str | Iterable[str]) -> tuple[Field, ...]:
-    """The fields that `free` names, checked."""
-    known = {field.name: field for field in _fields(model)}
+def is_market(field: Field) -> bool:
+    """Whether it moves the forward or the discount factor, and so is not fitted unless it is asked for."""
+    return field.name in ("spot", "rate", "dividend_yield", "dividends.cash")
+
+
+def free_fields(model: Model, free: str | Iterable[str] | None) -> tuple[Field, ...]:
+    """The fields that `free` names, checked. A curve goes by its own name, or by that of its values."""
+    fields = list(_fields(model))
+    if free is None:
+        if not (chosen := tuple(field for field in fields if not is_market(field))):
+            raise ValueError(f"`{type(model).__name__}` has nothing to fit but its market. Name fields in `free`.")
+        return chosen
+    known = {field.path: field for field in fields} | {field.name: field for field in fields}
     names = [free] if isinstance(free, str) else list(free) if np.iterable(free) else [free]  # type: ignore[list-item]
     if not all(isinstance(name, str) for name in names):
         raise TypeError(f"`free` must be names of fields, such as `['sigma']`, got {show(free)}.")
-    if not names or len(set(names)) < len(names):
-        raise ValueError(f"`free` must name at least one field, and each only once; got {show(free)}.")
     for name in names:
         if name not in known:
             hint = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(name, known, 1))
-            raise ValueError(f"`free` names {name!r}, but this model can fit only {', '.join(known)}.{hint}")
+            listed = ", ".join(field.name for field in fields)
+            raise ValueError(f"`free` names {name!r}, but this model can fit only {listed}.{hint}")
+    if not names or len({known[name] for name in names}) < len(names):
+        raise ValueError(f"`free` must name at least one field, and each only once; got {show(free)}.")
     return tuple(known[name] for name in names)
 
 
@@ -131,11 +151,11 @@ def write(record: _Record, values: Mapping[str, Number]) -> _Record:
 
 def encode(fields: tuple[Field, ...], model: Model) -> np.ndarray:
     """The point that holds the coordinates of all the fields, end to end."""
-    return np.concatenate([np.ravel(f.encode(np.asarray(read(model, f.name), float))) for f in fields])
+    return np.concatenate([np.ravel(f.encode(np.asarray(read(model, f.path), float))) for f in fields])
 
 
 def decode(fields: tuple[Field, ...], model: Model, point: jax.Array) -> Model:
     """The model at a point. Each field is in its range, but a condition that ties fields together may fail."""
     ends = np.cumsum([field.size for field in fields])
     chex.assert_shape(point, (int(ends[-1]),))
-    return write(model, {f.name: f.decode(point[end - f.size : end]) for f, end in zip(fields, ends, strict=True)})
+    return write(model, {f.path: f.decode(point[end - f.size : end]) for f, end in zip(fields, ends, strict=True)})

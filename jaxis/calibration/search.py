@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxis.calibration.least_squares import LeastSquares, Misfit
 from jaxis.calibration.marquardt import LevenbergMarquardt
+from jaxis.calibration.targets import UNIT
 
-UNIT = 0.01  # residuals are in this share of the spot, which suits the defaults of optax
 _PATIENCE = 30  # steps between two checks of progress
 _MOST_RETREATS = 30
 _SCATTER = 1.0, 2.5  # how far the second start and the last may lie from the first, in each coordinate
+_ORDINARY = 3.0  # coordinates: a positive field from 0.05 to 20
 
 Report = Callable[[float], None]  # is told the least misfit after each step
 
@@ -54,22 +55,40 @@ def _predicted_fall(misfit: Misfit) -> float:
     return size - np.sqrt(max(size**2 - fall, 0.0))
 
 
+def _has_idle_field(misfit: Misfit) -> bool:
+    """A false minimum mostly lies where a field has run to its bound, and no longer moves the fit."""
+    return bool(np.linalg.norm(misfit.jacobian, axis=0).min() < 0.01 * _rms(misfit))
+
+
+class Starts(NamedTuple):
+    """When to stop trying other starts, unless the quotes are met first."""
+
+    most: int
+    n_agreeing: int  # so many have converged to the best fit
+
+
 def search(
-    problem: LeastSquares, start: np.ndarray, optimiser: Optimiser, max_steps: int, n_starts: int, report: Report
+    problem: LeastSquares, start: np.ndarray, optimiser: Optimiser, max_steps: int, starts: Starts, report: Report
 ) -> Descent:
-    """Descend from `start` and then, unless the quotes are met, from points around it."""
+    """Descend from `start`, and then from points around it."""
     evaluate = problem.compiled_misfit()
     best = _descend(evaluate, problem.factors, start, optimiser, max_steps, report)
-    n_steps, random = best.n_steps, np.random.default_rng(0)
-    for scatter in np.linspace(*_SCATTER, n_starts - 1):
-        if n_steps == max_steps or not _good_enough(start) < _rms(best.misfit) < np.inf:
+    n_steps, n_agreeing, random = best.n_steps, int(best.has_converged), np.random.default_rng(0)
+    for scatter in np.linspace(*_SCATTER, starts.most - 1):
+        is_doubtful = _has_idle_field(best.misfit)
+        is_confirmed = n_agreeing >= starts.n_agreeing + 2 * is_doubtful
+        if is_confirmed or n_steps == max_steps or not _good_enough(start) < _rms(best.misfit) < np.inf:
             break
-        point = start + random.uniform(-scatter, scatter, start.shape).astype(start.dtype)
+        centre = np.clip(start, -_ORDINARY, _ORDINARY) if is_doubtful else start
+        point = centre + random.uniform(-scatter, scatter, start.shape).astype(start.dtype)
         found = _descend(evaluate, problem.factors, point, optimiser, max_steps - n_steps, report)
         n_steps += found.n_steps
         # Of equal fits, keep the one that the user's start led to.
-        if _rms(found.misfit) < 0.99 * _rms(best.misfit):
-            best = found
+        is_equal = found.has_converged and _rms(found.misfit) < 1.01 * _rms(best.misfit)
+        if _rms(found.misfit) < 0.99 * _rms(best.misfit) or (is_equal and not best.has_converged):
+            best, n_agreeing = found, int(found.has_converged)
+        else:
+            n_agreeing += is_equal
     return best._replace(n_steps=n_steps)
 
 
@@ -85,7 +104,7 @@ def _descend(
 
     def noise(misfit: Misfit) -> float:
         """The Monte Carlo error in `_rms`."""
-        return float(np.linalg.norm(np.where(factors > 0, misfit.prices.stderr * factors, 0)))
+        return float(np.linalg.norm(np.where(factors > 0, misfit.values.stderr * factors, 0)))
 
     misfit = evaluate(point)
     best, n_steps, eps = (point, misfit), 0, np.finfo(point.dtype).eps

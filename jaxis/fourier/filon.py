@@ -3,33 +3,35 @@
 import functools
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core.checks import as_leaves
+from jaxis.numerics.complex import wave
+from jaxis.runtime.fusion import stored
 
-_ORDER = 16
+ORDER = 16
 _SLOW = 8.0  # up to this frequency, Gauss's rule needs no help
 
 
 class _Tables(NamedTuple):
     nodes: np.ndarray
-    weights: np.ndarray
+    by_gauss: np.ndarray  # entry (j, n) is P_n at node j, times that node's weight
     to_series: np.ndarray  # from values at the nodes to Legendre coefficients
     to_fine: np.ndarray  # from those values to 128 evenly spaced ones
-    by_parts: np.ndarray  # entry (n, end, m) is the m-th derivative of P_n at that end, times (i / _SLOW)^m
+    by_parts: np.ndarray  # entry (m, n) is the m-th derivative of P_n at 1, times -(i / _SLOW)^(m + 1)
 
 
 @functools.cache
 def _tables() -> _Tables:
     legendre = np.polynomial.legendre
-    nodes, weights = legendre.leggauss(_ORDER)
-    to_series = weights[:, None] * legendre.legvander(nodes, _ORDER - 1) * (np.arange(_ORDER) + 0.5)
-    to_fine = to_series @ legendre.legvander(np.linspace(nodes[0], nodes[-1], 128), _ORDER - 1).T
-    ends = [legendre.legval([-1.0, 1.0], legendre.legder(np.eye(_ORDER), m)) * (1j / _SLOW) ** m for m in range(_ORDER)]
-    return _Tables(nodes, weights, to_series, to_fine, np.stack(ends, axis=-1))
+    nodes, weights = legendre.leggauss(ORDER)
+    by_gauss = weights[:, None] * legendre.legvander(nodes, ORDER - 1)
+    to_series = by_gauss * (np.arange(ORDER) + 0.5)
+    to_fine = to_series @ legendre.legvander(np.linspace(-1, 1, 128), ORDER - 1).T
+    ends = [legendre.legval(1.0, legendre.legder(np.eye(ORDER), m)) * (1j / _SLOW) ** (m + 1) for m in range(ORDER)]
+    return _Tables(nodes, by_gauss, to_series, to_fine, -np.stack(ends))
 
 
 def nodes() -> np.ndarray:
@@ -42,34 +44,51 @@ def _apply(values: jax.Array, matrix: np.ndarray) -> jax.Array:
     return jnp.tensordot(values, matrix.astype(values.dtype), 1, precision="highest")
 
 
-def integrate(values: jax.Array, frequency: jax.Array, is_endless: jax.Array) -> jax.Array:
-    """The integral of `f(x) exp(i frequency x)` from -1 to 1, given `f(nodes())` on the last axis.
+def series(values: jax.Array) -> jax.Array:
+    """From `f(nodes())` on the last axis to Legendre coefficients, with their two parts on a new first axis."""
+    return _apply(jnp.stack([values.real, values.imag]), _tables().to_series)
 
-    Where `is_endless`, it runs on to infinity. That needs a high frequency, and `f` to stay smooth.
+
+def integrate(series: jax.Array, frequency: jax.Array, phase: jax.Array, is_endless: jax.Array) -> jax.Array:
+    """For each wave, the sum over pieces of the real part of the integral of `f(x) exp(i (frequency x + phase))`.
+
+    It runs from -1 to 1, or where `is_endless` on to infinity, which needs a high frequency. `series` has shape
+    (2, pieces, ORDER), and the others (pieces, waves). All is in real numbers, which XLA vectorises.
     """
-    chex.assert_shape(values, (*frequency.shape, _ORDER))
+    is_even, half, table = (np.arange(ORDER) % 2 == 0)[:, None, None], ORDER // 2, _tables()
+
+    def by_order(matrix: np.ndarray, terms: jax.Array) -> jax.Array:
+        return jnp.tensordot(matrix.T.astype(terms.dtype), terms, 1, precision="highest")
+
+    frequency = stored(frequency)
     is_slow = jnp.abs(frequency) < _SLOW
-    by_gauss = jnp.sum(values * as_leaves(_tables().weights.copy()) * wave(frequency[..., None] * nodes()), axis=-1)
     fast = jnp.where(is_slow, _SLOW, frequency)
-    powers = (_SLOW / fast)[..., None, None] ** np.arange(_ORDER, dtype=np.int32)
-    ends = jnp.sum(_apply(_apply(values, _tables().to_series), _tables().by_parts) * powers, axis=-1)
-    turn = wave(fast)
-    by_parts = jnp.where(is_endless, 0.0, ends[..., 1] * turn) - ends[..., 0] * jnp.conj(turn)
-    return jnp.where(is_slow, by_gauss, by_parts * (-1j / fast))
+    angles, (cos, sin) = nodes()[half:, None, None] * frequency, wave(jnp.stack([fast, phase]))
+    # The nodes come in pairs, so an even P_n sees only the cosine, and an odd one only the sine.
+    paired = 2 * table.by_gauss[half:]
+    by_gauss = jnp.where(is_even, by_order(paired, jnp.cos(angles)), by_order(paired, jnp.sin(angles)))
+    # By parts, each end gives a polynomial in 1 / frequency. The lower mirrors the upper.
+    powers = (_SLOW / fast) ** np.arange(1, ORDER + 1, dtype=np.int32)[:, None, None]
+    first, second = by_order(table.by_parts.real, powers), by_order(table.by_parts.imag, powers)
+    upper_real, upper_imag = first * cos[0] - second * sin[0], first * sin[0] + second * cos[0]
+    mirror, has_upper = jnp.where(is_even, 1.0, -1.0), jnp.where(is_endless, 0.0, 1.0)
+    real = jnp.where(is_slow, jnp.where(is_even, by_gauss, 0.0), (has_upper + mirror) * upper_real)
+    imag = jnp.where(is_slow, jnp.where(is_even, 0.0, by_gauss), (has_upper - mirror) * upper_imag)
+    of_real, of_imag = real * cos[1] - imag * sin[1], real * sin[1] + imag * cos[1]
+
+    def total(part: jax.Array, weights: jax.Array) -> jax.Array:
+        return jnp.tensordot(part.T, weights, 2, precision="highest")
+
+    return total(series[0], of_real) - total(series[1], of_imag)
 
 
-def wave(phase: jax.Array) -> jax.Array:
-    """`exp(i phase)`."""
-    return jax.lax.complex(jnp.cos(phase), jnp.sin(phase))
-
-
-def roughness(values: jax.Array) -> jax.Array:
-    """A generous estimate of how far `f` is from the polynomial through its values."""
-    return jnp.sum(jnp.abs(_apply(values, _tables().to_series[:, -2:])), axis=-1)
+def roughness(series: jax.Array) -> jax.Array:
+    """A generous estimate of how far `f` is from its series."""
+    return jnp.sum(jnp.abs(series[..., -2:]), axis=(0, -1))
 
 
 def peak(values: jax.Array) -> jax.Array:
-    """The largest value of that polynomial, between the nodes too."""
+    """About the most that a real `f` can be, between the nodes too."""
     fine = _apply(values, _tables().to_fine)
     overshoot = jnp.abs(jnp.diff(fine, 2)) / 8  # the most that a parabola rises between two points
-    return jnp.max(fine[..., 1:-1] + overshoot, axis=-1)
+    return jnp.max(jnp.maximum(fine[..., :-2], fine[..., 2:]) + overshoot, axis=-1)

@@ -1,12 +1,12 @@
 """Expectations of payoffs of `X = log(price / forward)`, from its moment function `M`.
 
-Each is `1/π ∫ Re[exp((power - z) k) M(z) / poles(z)] du` over `z = line + iu`, `u > 0`, at log strike `k`.
-The half-line is cut into octaves, and each octave into as many equal pieces as `M` needs. On a piece, the
-mean rotation of `M` joins `exp(-iuk)` as the wave of Filon's rule. So neither a far strike nor a slow
-decay needs more nodes, and under `vmap` all strikes share one mesh.
+Each is `1/π ∫ Re[exp((power - z) k) M(z) / poles(z)] du` over `z = place + iu`, `u > 0`, at log strike `k`.
+The integral marches along the line in pieces, which double in length while polynomials follow `M`. On a piece,
+the mean rotation of `M` joins `exp(-iuk)` as the wave of Filon's rule. So neither a far strike nor a slow decay
+needs more nodes, and several strikes can share them.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import chex
 import jax
@@ -14,196 +14,151 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis.core.record import Record
+from jaxis.core.checks import as_leaves
 from jaxis.fourier import filon
+from jaxis.fourier.contour import Line, LogMoments, Transform
 from jaxis.fourier.loop import loop_sum
-from jaxis.models.model import Model
-from jaxis.noise.poisson import INTENSITY
+from jaxis.numerics.complex import size, wave
 
-_Record = TypeVar("_Record", bound=Record)
-
-_CHUNK = 16  # pieces in one turn of a loop
-_MOST_PIECES = 2**14
-_FAST = 32.0  # radians in half an octave, from which the rest of the integral has a closed form
-_LOG_NEGLIGIBLE = -50.0
-_LEAST_JUMPS = 0.01  # expected by maturity, when the mesh is chosen
-
-
-class Transform(NamedTuple):
-    """A payoff, by the poles of its transform. They are data, so that all payoffs share one program.
-
-    With both poles it is `min(exp(X), exp(k))`. With only that at 1 it is `exp(X)` if `X < k`, and with only
-    that at 0 it is 1 if `X > k`.
-    """
-
-    has_pole_at_0: jax.Array
-    has_pole_at_1: jax.Array
-
-    @property
-    def power(self) -> jax.Array:
-        """Of `exp(k)` in the size of the payoff."""
-        return jnp.where(self.has_pole_at_1, 1.0, 0.0)
-
-    @property
-    def line(self) -> jax.Array:
-        """The real part of `z`. It is close to `power`, or a far strike would magnify the error."""
-        return jnp.where(self.has_pole_at_1, 7 / 8, 1 / 8)
-
-    def poles(self, z: jax.Array) -> jax.Array:
-        """The denominator of the transform."""
-        return jnp.where(self.has_pole_at_0, z, 1.0) * jnp.where(self.has_pole_at_1, 1 - z, 1.0)
+_PIECES = 7  # in one turn of the loop
+_MOST_TURNS = 2**12
+_FAST = 32.0  # radians in half a piece, from which the rest of the integral has a closed form
+_BOLD, _WARY = 2.0, 1.5  # each piece over the one before: as a rule, and after one was too long
 
 
 class Inverse(NamedTuple):
-    """An expected payoff, and an estimate of its error."""
+    """The integral is `value * exp(log_unit)`, which may be far too small for the floating type."""
 
     value: jax.Array
-    error: jax.Array
-    is_on_atom: jax.Array  # X takes the value k with some probability, as far as the mesh can tell
+    error: jax.Array  # an estimate, in the same unit
+    log_unit: jax.Array  # it has no derivative
+    is_on_atom: jax.Array  # X takes the value k with some probability, as far as the march can tell
 
 
-class _Mesh(NamedTuple):
-    """How the half-line is cut, with one entry for each octave."""
+class _March(NamedTuple):
+    """How far the integral has come."""
 
-    counts: jax.Array  # of pieces; 0 where M is negligible
-    errors: jax.Array
-    heights: jax.Array  # the largest log |M|
+    turns: jax.Array
+    start: jax.Array
+    length: jax.Array  # of the next piece
+    growth: jax.Array
+    is_open: jax.Array  # for each strike: whether the rest of the line still counts
+    error: jax.Array  # for each strike, of the pieces so far
+    left: jax.Array  # the size of M at `start`, over its largest
+
+    def pieces(self) -> tuple[jax.Array, jax.Array]:
+        """The starts and the lengths of the next few, and of the one after them."""
+        bold, wary = as_leaves([growth ** np.arange(_PIECES + 1) for growth in (_BOLD, _WARY)])
+        factors = jnp.where(self.growth == _BOLD, bold, wary)
+        return self.start + self.length / (self.growth - 1) * (factors - 1), self.length * factors
 
 
-def _is_double() -> bool:
-    return jnp.result_type(float) == jnp.float64
+def _limits() -> tuple[float, float]:
+    """The error allowed on a piece, as a share of the whole; and the `u` at which a phase has no digits left."""
+    return (1e-11, 2.0**32) if jnp.result_type(float) == jnp.float64 else (1e-6, 2.0**24)
 
 
-def _edges() -> jax.Array:
-    """Of the octaves, out to where the floating type can no longer hold a phase."""
-    return jnp.asarray(np.append(0.0, 2.0 ** np.arange(-3, 31 if _is_double() else 23)))
+class _Sample(NamedTuple):
+    """The integrand on the pieces of one turn, over its value at `u = 0`."""
 
-
-class _Pieces(NamedTuple):
-    """One chunk of the mesh's intervals, with an entry for each."""
-
-    octave: jax.Array
-    centre: jax.Array
-    radius: jax.Array
-    is_used: jax.Array  # the last chunk is padded
+    series: jax.Array  # of the integrand less its mean rotation
+    rotation: jax.Array
+    error: jax.Array  # of the series, against the integrand
+    ahead: jax.Array  # log M at the scouts
 
     @classmethod
-    def of(cls, counts: jax.Array, chunk: jax.Array) -> "_Pieces":
-        """The chunk of this number, when each octave has its count of pieces."""
-        ends, edges, index = jnp.cumsum(counts), _edges(), chunk * _CHUNK + jnp.arange(_CHUNK)
-        is_used = index < ends[-1]
-        octave = jnp.where(is_used, jnp.sum(index[:, None] >= ends, axis=1), 0)
-        radius = jnp.diff(edges)[octave] / (2 * jnp.maximum(counts[octave], 1))
-        place = jnp.where(is_used, index - (ends - counts)[octave], 0)
-        return cls(octave, edges[octave] + (2 * place + 1) * radius, radius, is_used)
-
-    def points(self, line: jax.Array) -> jax.Array:
-        """The `z` at each piece's nodes, of shape (pieces, nodes)."""
-        return line + 1j * (self.centre[:, None] + self.radius[:, None] * filon.nodes())
-
-
-def _n_chunks(counts: jax.Array) -> jax.Array:
-    return (jnp.sum(counts) + _CHUNK - 1) // _CHUNK
-
-
-def _demodulated(log_moments: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`M` less its mean rotation over each piece, and that rotation."""
-    phase = lax.stop_gradient(log_moments.imag)
-    rotation = (phase[:, -1] - phase[:, 0]) / (2 * filon.nodes()[-1])
-    return jnp.exp(log_moments - 1j * (rotation[:, None] * filon.nodes())), rotation
-
-
-def _with_jumps(record: _Record, least: jax.Array) -> _Record:
-    """A copy with every jump intensity raised to `least`."""
-    changes: dict[str, Record | jax.Array] = {}
-    for name, value in record.__dict__.items():
-        if isinstance(value, Record):
-            changes[name] = _with_jumps(value, least)
-        elif record.domain_of(name) is INTENSITY:
-            changes[name] = jnp.maximum(value, least)
-    return record._replace(**changes)
-
-
-def _adapted_mesh(transform: Transform, model: Model, maturity: jax.Array) -> _Mesh:
-    """Halve the pieces of each octave until polynomials follow `M` there, or the pieces run out."""
-    # The slope in an intensity of 0 has ripples that M lacks, so the mesh is always fitted to some jumps.
-    maturity = jnp.maximum(maturity, 1e-12)
-    model = _with_jumps(model, _LEAST_JUMPS / maturity)
-    tolerance, eps = 1e-11 if _is_double() else 1e-6, jnp.finfo(jnp.result_type(float)).eps
-    octaves = jnp.arange(len(_edges()) - 1)
-
-    def measure(counts: jax.Array, chunk: jax.Array, found: jax.Array) -> jax.Array:
-        """Add a chunk to each octave's error as a digital's, its own error, and its height."""
-        pieces = _Pieces.of(counts, chunk)
-        z = pieces.points(transform.line)
-        logs = lax.stop_gradient(model.log_mgf(z, maturity))  # a user's model may close over a tracer
+    def of(cls, transform: Transform, log_moments: LogMoments, line: Line, u: jax.Array) -> "_Sample":
+        """The rows of `u` are the nodes of each piece and, last, the scouts."""
+        z, nodes = lax.complex(jnp.broadcast_to(line.place, u.shape), u), filon.nodes()
+        logs = log_moments(z) - line.height
         chex.assert_equal_shape([logs, z])
-        poles, highest = transform.poles(z), jnp.max(logs.real, axis=-1)
-        values = _demodulated(logs)[0] / poles
-        rounding = jnp.max(8 * eps * (1 + jnp.abs(logs) + z.imag / 16) * jnp.abs(values), axis=-1)
+        z, logs, ahead = z[:-1], logs[:-1], lax.stop_gradient(logs[-1])
+        rotation = lax.stop_gradient(logs.imag[:, -1] - logs.imag[:, 0]) / (2 * nodes[-1])
+        kernel = transform.poles(line.place) / transform.poles(z)
+        modulus, (cos, sin) = jnp.exp(logs.real), wave(logs.imag - rotation[:, None] * nodes)
+        values = lax.complex(modulus * cos, modulus * sin) * kernel
+        series = filon.series(values)
+
+        logs, sizes, rough = lax.stop_gradient((logs, size(values), filon.roughness(series)))
+        noise = jnp.where(sizes > 0, (1 + size(logs) + z.imag / 16) * sizes, 0.0)
+        rough = jnp.maximum(rough - 8 * jnp.finfo(u.dtype).eps * jnp.max(noise, axis=-1), 0.0)
         # Many jumps of nearly one size make M revive in spikes, which only its log shows between nodes.
-        spike = jnp.minimum(filon.peak(logs.real), 0.0)
-        height = jnp.where(spike > highest + 2, spike, highest)
-        missed = (jnp.exp(height) - jnp.exp(highest)) / jnp.abs(poles[:, 0])
-        error = pieces.radius * (jnp.maximum(filon.roughness(values) - rounding, 0.0) + missed)
-        # Every payoff is held to a digital's standard, which makes its derivatives good too.
-        strict = error * jnp.abs(poles[:, -1]) / jnp.abs(z[:, -1] - transform.power)
-        is_own = (pieces.octave == octaves[:, None]) & pieces.is_used
-        sums = found[:2] + jnp.sum(jnp.where(is_own, jnp.stack([strict, error])[:, None], 0.0), axis=-1)
-        heights = jnp.maximum(found[2], jnp.max(jnp.where(is_own, height, -jnp.inf), axis=-1))
-        return jnp.concatenate([sums, heights[None]])
-
-    def refine(state: tuple[jax.Array, _Mesh]) -> tuple[jax.Array, _Mesh]:
-        """Try these counts, and double them where they are too few. An octave that is done has 0."""
-        trial, mesh = state
-        blank = jnp.zeros((3, len(octaves))).at[2].set(-jnp.inf)
-        strict, errors, heights = lax.fori_loop(0, _n_chunks(trial), lambda i, x: measure(trial, i, x), blank)
-        new = _Mesh(jnp.where(heights < _LOG_NEGLIGIBLE, 0, trial), errors, heights)
-        mesh = jax.tree.map(lambda a, b: jnp.where(trial > 0, a, b), new, mesh)
-        following = jnp.where(strict > tolerance, 2 * trial, 0)
-        return jnp.where(jnp.sum(following) <= _MOST_PIECES, following, 0), mesh
-
-    ones, zeros = jnp.ones_like(octaves), jnp.zeros(len(octaves))
-    return lax.while_loop(lambda state: jnp.any(state[0] > 0), refine, (ones, _Mesh(ones, zeros, zeros)))[1]
+        highest, spike = jnp.max(logs.real, axis=-1), jnp.minimum(filon.peak(logs.real), 0.0)
+        missed = jnp.where(spike > highest + 2, jnp.exp(spike) * size(kernel[:, 0]), 0.0)
+        return cls(series, rotation, rough + missed, ahead)
 
 
-def _last_octave(transform: Transform, model: Model, maturity: jax.Array, k: jax.Array, counts: jax.Array) -> jax.Array:
-    """The first octave from which the integrand is only a fast wave; past the end if there is none.
+def _endings(sample: _Sample, scouts: jax.Array, k: jax.Array, frequency: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether M is negligible beyond the last piece; and for each strike, whether the integrand is a fast wave there.
 
-    Stopping there matters if X has an atom: `M` then never decays, and derivatives would gather rounding.
+    The second matters if X has an atom: `M` then never decays, and derivatives would gather rounding.
     """
-    edges = _edges()
-    phase = model.log_mgf(transform.line + 1j * edges, maturity).imag
-    is_fast = (jnp.abs(jnp.diff(phase) - k * jnp.diff(edges)) > 2 * _FAST) & (counts == 1)
-    octaves = jnp.arange(len(counts))
-    last_needed = jnp.max(jnp.where(is_fast | (counts == 0), -1, octaves))
-    return jnp.min(jnp.where(is_fast & (octaves > last_needed), octaves, len(counts)))
+    (tolerance, top), ahead = _limits(), sample.ahead
+    slack = 1e-3 + 64 * jnp.finfo(k.dtype).eps * (size(ahead[1:]) + scouts[1:] / 16)
+    only_falls, counts = ~jnp.any(jnp.diff(ahead.real) > slack), ahead.real > np.log(tolerance) - 2
+    turning = (jnp.diff(ahead.imag) - k[:, None] * jnp.diff(scouts)) * jnp.sign(frequency)[:, None]
+    slows = jnp.any((turning < _FAST) & counts[:-1] & (scouts[1:] < top), axis=-1)
+    return only_falls & ~counts[0], only_falls & (jnp.abs(frequency) > _FAST) & ~slows
 
 
-def _without_slope(leaf: object) -> object:
-    """`lax.stop_gradient`, for leaves of any type."""
-    return lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
+def invert(
+    transform: Transform,
+    log_moments: LogMoments,
+    line: Line,
+    k: jax.Array,
+    is_wanted: jax.Array,
+    guide: LogMoments | None = None,
+) -> Inverse:
+    """The integral along one line, for each log strike of a vector that `is_wanted`.
 
+    The pieces are short enough for `guide`, if that is given.
+    """
+    chex.assert_rank(k, 1)
+    (tolerance, top), fixed_k, index = _limits(), lax.stop_gradient(k), np.arange(_PIECES, dtype=np.int32)
 
-def invert(transform: Transform, model: Model, maturity: jax.Array, k: jax.Array) -> Inverse:
-    """The expected payoff at log strike `k`, with an estimate of its error."""
-    chex.assert_rank([maturity, k], 0)
-    fixed_model, fixed_maturity, fixed_k = jax.tree.map(_without_slope, (model, maturity, k))
-    mesh = _adapted_mesh(transform, fixed_model, fixed_maturity)
-    last = _last_octave(transform, fixed_model, fixed_maturity, fixed_k, mesh.counts)
+    def turn(march: _March) -> tuple[_March, jax.Array]:
+        starts, lengths = march.pieces()
+        radius, centre = lengths[:-1] / 2, starts[:-1] + lengths[:-1] / 2
+        scouts = starts[-1] * as_leaves(2 ** (np.arange(filon.ORDER) / 2))  # they look far ahead
+        u = jnp.concatenate([centre[:, None] + radius[:, None] * filon.nodes(), scouts[None]])
+        sample = _Sample.of(transform, log_moments, line, u)
+        errors = radius * (sample if guide is None else _Sample.of(transform, guide, line, u)).error
+        # Every payoff is held to a digital's standard, which makes its derivatives good too.
+        is_vanilla = transform.has_pole_at_0 & transform.has_pole_at_1
+        strictness = jnp.where(is_vanilla, 1 + centre / (1 + jnp.abs(line.place)), 1.0)
+        n_good = jnp.min(jnp.where(errors * strictness > tolerance * line.width, index, _PIECES))
+        is_good, is_whole = index < n_good, n_good == _PIECES
 
-    def term(chunk: jax.Array) -> jax.Array:
-        pieces = _Pieces.of(mesh.counts, chunk)
-        z = pieces.points(transform.line)
-        moments, rotation = _demodulated(model.log_mgf(z, maturity))
-        parts = filon.integrate(moments / transform.poles(z), rotation - k * pieces.radius, pieces.octave == last)
-        parts = pieces.radius * (parts * filon.wave(-k * pieces.centre)).real
-        return jnp.sum(jnp.where(pieces.is_used & (pieces.octave <= last), parts, 0.0))
+        frequency = sample.rotation[:, None] - radius[:, None] * k
+        may_end = is_whole & (3 * lengths[-2] > starts[-2])
+        is_spent, is_wave = _endings(sample, scouts, fixed_k, lax.stop_gradient(frequency[-1]))
+        series = jnp.where(is_good[:, None], sample.series * radius[:, None], 0.0)
+        is_endless = (index == _PIECES - 1)[:, None] & may_end & is_wave
+        term = jnp.where(march.is_open, filon.integrate(series, frequency, -centre[:, None] * k, is_endless), 0.0)
 
-    integral = loop_sum(term, _n_chunks(mesh.counts))
-    top = _edges()[-1]
-    left_at_top = jnp.where(last < len(mesh.counts), 0.0, jnp.exp(mesh.heights[-1]))
-    beyond = left_at_top * top / jnp.abs(transform.poles(1j * top))
-    scale = jnp.exp((transform.power - transform.line) * k) / jnp.pi
-    error = lax.stop_gradient(scale) * (jnp.sum(mesh.errors) + beyond + 8 * jnp.finfo(jnp.result_type(float)).eps)
-    return Inverse(scale * integral, error, left_at_top > 1e-6)
+        mass = 2 * jnp.sum(jnp.abs(lax.stop_gradient(series[..., 0])), axis=0)
+        error = jnp.sum(jnp.where(is_good, errors + mass * jnp.finfo(k.dtype).eps * (2 + jnp.abs(line.height)), 0.0))
+        following = _March(
+            turns=march.turns + 1,
+            start=starts[n_good],
+            length=jnp.where(is_whole, lengths[-1], lengths[n_good] / 3),
+            growth=jnp.where(is_whole, _BOLD, _WARY).astype(k.dtype),
+            is_open=march.is_open & ~(may_end & (is_spent | is_wave)) & ~jnp.isnan(error),
+            error=march.error + jnp.where(march.is_open, error, 0.0),
+            left=jnp.where(may_end, jnp.exp(jnp.nanmax(sample.ahead.real)), 1.0),
+        )
+        return following, term
+
+    def goes_on(march: _March) -> jax.Array:
+        return jnp.any(march.is_open) & (march.turns < _MOST_TURNS) & (march.start < top)
+
+    zero, first_pole = jnp.zeros((), k.dtype), transform.poles(line.place)
+    start = _March(jnp.zeros((), int), zero, line.width, zero + _BOLD, is_wanted, jnp.zeros_like(k), zero + 1)
+    march, integral = loop_sum(turn, goes_on, start)
+    beyond = march.left * march.start * jnp.abs(first_pole / transform.poles(line.place + 1j * march.start))
+    error = march.error + jnp.where(march.is_open, beyond, 0.0)
+
+    power = transform.power - line.place
+    log_unit = line.height + power * fixed_k + jnp.log(line.width / (jnp.pi * jnp.abs(first_pole)))
+    value = integral * (jnp.sign(first_pole) / line.width) * jnp.exp(power * (k - fixed_k))
+    return Inverse(value, error / line.width, log_unit, march.is_open & (march.left > 1e-6))

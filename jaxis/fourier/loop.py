@@ -1,6 +1,7 @@
 """A sum whose length is known only at run time, and that still has every derivative."""
 
 from collections.abc import Callable
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,50 +11,74 @@ from jax.flatten_util import ravel_pytree
 
 from jaxis.runtime.promotion import standard_promotion
 
+_State = TypeVar("_State")
 
-def loop_sum(term: Callable[[jax.Array], jax.Array], count: jax.Array) -> jax.Array:
-    """The sum of `term(i)` for `i < count`, differentiable in all that `term` closes over.
 
+def loop_sum(
+    step: Callable[[_State], tuple[_State, jax.Array]], goes_on: Callable[[_State], jax.Array], start: _State
+) -> tuple[_State, jax.Array]:
+    """Repeat `state, term = step(state)` while `goes_on(state)`, and give the last state and the sum of the terms.
+
+    The sum is differentiable in all that `step` closes over. The state only steers, and has no derivative.
     Reverse mode cannot pass through such a loop. But the slopes of a sum are a sum of the same kind.
     """
-    program, shape = jax.make_jaxpr(term, return_shape=True)(count)
-    jaxpr = program.jaxpr
+    program, shapes = jax.make_jaxpr(step, return_shape=True)(start)
+    jaxpr, structure = program.jaxpr, jax.tree.structure(shapes)
+    has_loops = any(equation.primitive.name == "while" for equation in jaxpr.eqns)
 
-    def evaluate(index: jax.Array, inputs: list[jax.Array]) -> jax.Array:
-        return jax.core.eval_jaxpr(jaxpr, inputs, index)[0]
+    def evaluate(state: _State, inputs: list[jax.Array]) -> tuple[_State, jax.Array]:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, inputs, *jax.tree.leaves(state)))
 
     @jax.custom_jvp
-    def total(count: jax.Array, inputs: list[jax.Array]) -> jax.Array:
-        start = jnp.zeros(shape.shape, shape.dtype)
-        return lax.fori_loop(jnp.zeros_like(count), count, lambda i, sum_: sum_ + evaluate(i, inputs), start)
+    def total(start: _State, inputs: list[jax.Array]) -> tuple[_State, jax.Array]:
+        def add(carried: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
+            state, term = evaluate(carried[0], inputs)
+            return state, carried[1] + term
+
+        return lax.while_loop(lambda x: goes_on(x[0]), add, (start, jnp.zeros(shapes[1].shape, shapes[1].dtype)))
 
     @standard_promotion()
     def total_jvp(
-        primals: tuple[jax.Array, list[jax.Array]], tangents: tuple[jax.Array, list[jax.Array]]
-    ) -> tuple[jax.Array, jax.Array]:
-        count, inputs = primals
+        primals: tuple[_State, list[jax.Array]], tangents: tuple[_State, list[jax.Array]]
+    ) -> tuple[tuple[_State, jax.Array], tuple[_State, jax.Array]]:
+        start, inputs = primals
         changes = {at: change for at, change in enumerate(tangents[1]) if _is_moving(change)}
         if not changes:
-            value = total(count, inputs)
-            return value, jnp.zeros_like(value)
+            result = total(start, inputs)
+            return result, jax.tree.map(_no_change, result)
 
-        def with_slopes(index: jax.Array) -> jax.Array:
+        def with_slopes(state: _State) -> tuple[_State, jax.Array]:
             point, unravel = ravel_pytree({at: inputs[at] for at in changes})
 
-            def twice(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+            def term(point: jax.Array) -> tuple[jax.Array, tuple[_State, jax.Array]]:
                 moving = unravel(point)
-                value = evaluate(index, [moving.get(at, x) for at, x in enumerate(inputs)])
-                return value, value
+                result = evaluate(state, [moving.get(at, x) for at, x in enumerate(inputs)])
+                return result[1], result
 
-            slopes, value = jax.jacfwd(twice, has_aux=True)(point)
-            return jnp.concatenate([value[..., None], slopes], axis=-1)
+            slopes, (following, value) = (jacobian_past_loops if has_loops else jax.jacfwd)(term, has_aux=True)(point)
+            return following, jnp.concatenate([value[..., None], slopes], axis=-1)
 
-        both = loop_sum(with_slopes, count)
-        return both[..., 0], jnp.sum(both[..., 1:] * ravel_pytree(changes)[0], axis=-1)
+        last, both = loop_sum(with_slopes, goes_on, start)
+        change = jnp.dot(both[..., 1:], ravel_pytree(changes)[0].astype(both.dtype), precision="highest")
+        return (last, both[..., 0]), (jax.tree.map(_no_change, last), change)
 
     total.defjvp(total_jvp, symbolic_zeros=True)
-    return total(count, list(program.consts))
+    return total(start, list(program.consts))
+
+
+def jacobian_past_loops(fn: Callable[[jax.Array], Any], has_aux: Literal[True]) -> Callable[[jax.Array], Any]:
+    """`jax.jacfwd` in a vector. It batches only the linear part, and so traces the loops in `fn` far sooner."""
+
+    def jacobian(point: jax.Array) -> tuple[jax.Array, Any]:
+        _, linear, aux = jax.linearize(fn, point, has_aux=has_aux)
+        return jax.vmap(linear, out_axes=-1)(jnp.eye(len(point), dtype=point.dtype)), aux
+
+    return jacobian
 
 
 def _is_moving(tangent: jax.Array | SymbolicZero) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _no_change(value: jax.Array) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(value).to_tangent_aval())

@@ -1,16 +1,22 @@
 """A user's model or payoff may read globals, so its type and leaves do not tell which program it is."""
 
+import contextlib
 import dataclasses
-from collections.abc import Hashable
-from typing import Self
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
-from jaxis.core.record import is_array
+from jaxis.core.checks import as_leaves
+from jaxis.core.record import is_array, is_built_in
 from jaxis.core.tree import Tree, is_traced, static
+from jaxis.fourier.transfer import to_device
 from jaxis.models.model import Model
+from jaxis.runtime import host
 from jaxis.runtime.jaxprs import fingerprint_with_values
+from jaxis.runtime.programs import FOR_FEW_PATHS, Program, collector_paused
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +41,9 @@ class CurrentModel(Tree):
         def run(current: CurrentModel) -> tuple[jax.typing.ArrayLike, ...]:
             model = current.model()
             log_moments = model.log_mgf(jnp.zeros((2, 2), complex), jnp.ones(()))
-            return log_moments, model.rate_less_yield, model.has_valid_values(), model.is_deterministic()
+            market = model.carry(jnp.ones(())), model.discount_factor(jnp.ones(()))
+            has_moment = model.has_moment(jnp.zeros(2), jnp.ones(()))
+            return log_moments, has_moment, *market, model.has_valid_values(), model.is_deterministic()
 
         program = jax.make_jaxpr(run)(current)
         return current if is_traced(program.consts) else current._replace(digest=fingerprint_with_values(program))
@@ -44,3 +52,33 @@ class CurrentModel(Tree):
         pairs = zip(self.arrays, self.skeleton.others, strict=True)
         leaves = [other if array is None else array for array, other in pairs]
         return jax.tree.unflatten(self.skeleton.structure, leaves)  # type: ignore[arg-type]
+
+
+class OfModel:
+    """`fn(model, ...)` as a compiled program, for a model of any origin."""
+
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        def of_users(current: CurrentModel, *data: Any) -> Any:
+            return fn(current.model(), *data)
+
+        self._of_built_in, self._of_users = Program(fn, FOR_FEW_PATHS), Program(of_users, FOR_FEW_PATHS)
+        self._afresh = lambda: jax.jit(lambda *given: of_users(*given))
+
+    def bind(self, model: Model, *data: Any) -> Callable[..., Any]:
+        """A function of the remaining arguments, for as long as what the model's code reads stays the same."""
+        if is_built_in(model):
+            program, given = self._of_built_in, to_device(as_leaves((model, *data)))
+        else:
+            program, given = self._of_users, to_device((current := CurrentModel.of(model), *as_leaves(data)))
+            if current.digest is None:
+                return functools.partial(self._afresh(), *given)
+        mode = contextlib.nullcontext if is_traced(given) or host.is_inside_jit() else host.on_host
+
+        def run(*rest: Any) -> Any:
+            with mode(), collector_paused():
+                return program.on_device(*given, *rest)
+
+        return run
+
+    def __call__(self, model: Model, *data: Any) -> Any:
+        return self.bind(model, *data)()

@@ -1,27 +1,39 @@
-"""Heston's characteristic function, from its Riccati equation."""
+"""Heston's characteristic function, from its Riccati equation.
+
+With time in units of the maturity, `B' = 1 - reversion B + spring B**2` from 0, and the log of a moment is a
+weighted sum of `B(1)` and the integral of `B`.
+"""
+
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxis.models.square_root import Dynamics
+from jaxis.numerics import complex as cx
 from jaxis.numerics.special import horner
 
-_N_TERMS = 8  # of each series
+_DEGREE = 5  # of the series, in which `spring` counts twice
 
 
 def heston_log_mgf(dynamics: Dynamics, variance: jax.Array, z: jax.Array, maturity: jax.Array) -> jax.Array:
     """`log E[(S / F)^z]`, from this initial variance."""
-    # Time is in units of the maturity.
     kappa, sigma, rho = dynamics.kappa * maturity, dynamics.vol_of_vol * maturity, dynamics.correlation
+    weights = variance * maturity, kappa * dynamics.long_variance * maturity
     curvature, reversion = z * (z - 1) / 2, kappa - rho * sigma * z
-    # `reversion**2 - 2 * sigma**2 * curvature`, which would cancel at a correlation of 1.
-    discriminant = kappa * (kappa - 2 * rho * sigma * z) + sigma**2 * z * (1 - (1 - rho**2) * z)
-    size = jnp.abs(reversion) ** 2 + 2 * sigma**2 * jnp.abs(curvature)
-    is_short = (size < _series_radius(size) ** 2) | ((curvature == 0) & (reversion.real < 0))
-    series = _riccati_series(sigma, *(jnp.where(is_short, x, 0.0) for x in (curvature, reversion)))
-    closed = _riccati(sigma, *(jnp.where(is_short, 1.0, x) for x in (curvature, reversion, discriminant)))
-    slope, integral = (jnp.where(is_short, a, b) for a, b in zip(series, closed, strict=True))
-    return maturity * (variance * slope + kappa * dynamics.long_variance * integral)
+    spring = sigma**2 / 2 * curvature
+    # `reversion**2 - 4 * spring`, which would cancel at a correlation of 1.
+    discriminant = kappa**2 + z * (sigma * (sigma - 2 * rho * kappa) - sigma**2 * (1 - rho**2) * z)
+    radius = 0.03 if jnp.finfo(curvature.dtype).bits == 64 else 0.2
+    is_short = cx.squared_modulus(reversion) + 4 * cx.size(spring) < radius**2
+    is_short |= (curvature == 0) & (reversion.real < 0)
+    # The unused branch must stay finite, for the sake of reverse mode.
+    short, far = (jnp.asarray(x, curvature.real.dtype) for x in (is_short, ~is_short))
+    series = _by_series(weights, short * reversion, short * spring)
+    closed = _closed(weights, reversion + 2 * short, spring * far, discriminant + short, radius)
+    return curvature * jnp.where(is_short, series, closed)
 
 
 def heston_has_moment(dynamics: Dynamics, power: jax.Array, maturity: jax.Array) -> jax.Array:
@@ -35,34 +47,44 @@ def heston_has_moment(dynamics: Dynamics, power: jax.Array, maturity: jax.Array)
     return jnp.where(discriminant >= 0, if_real, if_imaginary) | (power * (power - 1) <= 0)
 
 
-def _series_radius(x: jax.Array) -> float:
-    return 0.03 if jnp.finfo(x.dtype).bits == 64 else 0.2
-
-
-def _riccati(
-    sigma: jax.Array, curvature: jax.Array, reversion: jax.Array, discriminant: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """`B(1)` and the integral of `B`, where `B' = curvature - reversion B + (sigma B)**2 / 2` from 0.
-
-    With the decaying exponential, the logarithm stays on its principal branch.
-    """
-    root = jnp.sqrt(discriminant)
-    horizon = -jnp.expm1(-root) / root
+def _closed(
+    weights: tuple[jax.Array, jax.Array],
+    reversion: jax.Array,
+    spring: jax.Array,
+    discriminant: jax.Array,
+    radius: float,
+) -> jax.Array:
+    """With the decaying exponential, the logarithm stays on its principal branch."""
+    root = cx.sqrt(discriminant)
+    horizon = -cx.expm1(-root) * cx.reciprocal(root)
     # Of the two forms of the limit of B, take the one that does not cancel.
-    adds_up = jnp.abs(reversion + root) >= jnp.abs(reversion - root)
-    limit = jnp.where(adds_up, 2 * curvature, reversion - root) / jnp.where(adds_up, reversion + root, sigma**2)
-    excess = sigma**2 * limit * horizon / 2
-    is_small = jnp.abs(excess) < _series_radius(excess) / 2
-    small, large = jnp.where(is_small, excess, 0.0), jnp.where(is_small, 1.0, excess)
-    series = horner(tuple((-1) ** k / (k + 1) for k in reversed(range(_N_TERMS))), small)
-    log_ratio = jnp.where(is_small, series, jnp.log(1 + large) / large)
-    return curvature * horizon / (1 + excess), limit * (1 - horizon * log_ratio)
+    adds_up = reversion.real * root.real + reversion.imag * root.imag >= 0
+    limit = jnp.where(adds_up, 2, reversion - root) * cx.reciprocal(jnp.where(adds_up, reversion + root, 2 * spring))
+    excess = spring * limit * horizon
+    return (
+        horizon * (weights[0] * cx.reciprocal(1 + excess) - weights[1] * limit * cx.log_ratio(excess))
+        + weights[1] * limit
+    )
 
 
-def _riccati_series(sigma: jax.Array, curvature: jax.Array, reversion: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The same by Taylor's series, where the closed form is 0 / 0."""
-    terms = [curvature]
-    for power in range(2, _N_TERMS + 1):
-        square = sum(a * b for a, b in zip(terms[:-1], reversed(terms[:-1]), strict=True))
-        terms.append((sigma**2 / 2 * square - reversion * terms[-1]) / power)
-    return sum(terms[1:], curvature), sum((term / (power + 3) for power, term in enumerate(terms[1:])), curvature / 2)
+@functools.cache
+def _taylor() -> tuple[np.ndarray, np.ndarray]:
+    """Of `B(1)` and of its integral. Entry (j, i) multiplies `spring**j * reversion**i`."""
+    table = np.zeros((_DEGREE // 2 + 1, _DEGREE + 1))
+    powers = np.add.outer(2 * np.arange(len(table)), np.arange(_DEGREE + 1)) + 1  # of the time
+    for j, i in np.ndindex(table.shape):
+        square = np.sum(table[:j, : i + 1] * table[:j, : i + 1][::-1, ::-1])
+        table[j, i] = ((i == j == 0) - (table[j, i - 1] if i else 0.0) + square) / powers[j, i]
+    return table, table / (powers + 1)
+
+
+def _by_series(weights: tuple[jax.Array, jax.Array], reversion: jax.Array, spring: jax.Array) -> jax.Array:
+    """Where the closed form is 0 / 0."""
+    end, integral = _taylor()
+
+    def row(j: int) -> Any:
+        terms = zip(end[j].tolist(), integral[j, : _DEGREE + 1 - 2 * j].tolist(), strict=False)
+        coefficients: Any = tuple(weights[0] * of_end + weights[1] * of_integral for of_end, of_integral in terms)
+        return horner(coefficients[::-1], reversion)
+
+    return horner(tuple(row(j) for j in reversed(range(len(end)))), spring)
