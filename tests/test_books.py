@@ -213,6 +213,34 @@ def test_trades_that_share_a_program_keep_their_own_prices():
 
 
 @pytest.mark.slow
+def test_a_book_under_way_on_curves_and_dividends():
+    rate, dividends = jaxis.Curve([0.4, 2], [0.02, 0.06]), jaxis.Dividends([1.5], [5])
+    model, discount = replace(BS, rate=rate, dividends=dividends), np.exp(-0.044)
+    touched = jaxis.Barrier(strike=100, maturity=1, n_steps=4, lower=80, rebate=3, touched=True)
+    trades = [touched, replace(touched, knock="in")]
+    result = jaxis.greeks(KEY, model, [*trades, jaxis.Portfolio(trades, [5, -1])])
+    call, cash = (discount * exact.black(100 / discount, 100, 0.04, digital=digital) for digital in (False, True))
+    assert_agrees(result["price"], [3 * discount, call, 15 * discount - call], max_stderr=1e-3)
+    rho = np.array([-3 * discount, 100 * cash, -15 * discount - 100 * cash])
+    assert_agrees(result["rate.values"], np.outer(rho, [0.4, 0.6]), max_stderr=0.01)
+    assert pd.DataFrame(result)["rate.values"].sum() == pytest.approx(rho.sum() * np.array([0.4, 0.6]), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_users_model_that_takes_only_its_own_dates():
+    class TwoSteps(jaxis.GaussianModel):
+        def steps(self, times):
+            variances = jnp.array([0.01, 0.03])
+            return jaxis.GaussianSteps(mean=-variances / 2, scale=jnp.sqrt(variances))
+
+    last = jaxis.Payoff(fn=lambda path: jnp.maximum(path[-1, 0] - 100, 0), maturity=1, n_steps=2)
+    with pytest.warns(jaxis.UnreliableEstimateWarning, match="must broadcast"):
+        result = jaxis.price(KEY, TwoSteps(spot=100, rate=0), [replace(last, n_steps=3), last])
+    assert result.ok.tolist() == [False, True]
+    assert_agrees(result[1], exact.black(100, 100, 0.04), max_stderr=0.01)
+
+
+@pytest.mark.slow
 def test_a_book_by_the_full_basis_is_not_padded():
     option, method = jaxis.Asian(strike=100, maturity=1, n_steps=3), jaxis.Method(basis="full")
     assert jaxis.price(KEY, BS, [option], method=method).value == jaxis.price(KEY, BS, option, method=method).value

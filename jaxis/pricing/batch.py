@@ -3,7 +3,7 @@
 import collections
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -45,20 +45,29 @@ class Batch(Tree):
         if host.is_inside_jit():
             return gathered([(group, self._run_in_a_loop(group, job, bar)) for group in groups])
         bar.open()
-        # All are traced first, so that they compile side by side while the first to be ready runs.
-        for group in groups:
-            compile_ahead(self.valuations[group[0]], job)
-        order = [index for group in groups for index in group]
-        # A transformation belongs to one thread, and the hosts of a mesh must run their programs in one order.
+        # A transformation belongs to one thread. The hosts of a mesh must run their programs in one order.
+        # One trade already fills an accelerator.
         is_transformed = is_traced((self, job))
-        is_serial = is_transformed or job.machine.mesh is not None
+        is_serial = is_transformed or job.machine.mesh is not None or not job.machine.on_cpu
         run = functools.partial(self._run_one, job=job._replace(stays_on_host=not is_transformed))
         results = []
-        with contextlib.closing(side_by_side(run, [self.valuations[index] for index in order], is_serial)) as runs:
+        with contextlib.closing(side_by_side(run, self._compiling(groups, job), is_serial)) as runs:
             for result in runs:
                 results.append(result)
                 bar.tick()
-        return gathered([(order, stacked(results))])
+        return gathered([([index for group in groups for index in group], stacked(results))])
+
+    def _compiling(self, groups: Sequence[Sequence[int]], job: Job) -> Iterator[Valuation]:
+        """The valuations, group by group, once their programs have been traced and are compiling side by side.
+
+        The first goes ahead, so that what all share, such as Newton's method, is compiled meanwhile too.
+        """
+        first, *others = (self.valuations[index] for group in groups for index in group)
+        compile_ahead(first, job)
+        yield first
+        for group in groups[1:]:
+            compile_ahead(self.valuations[group[0]], job)
+        yield from others
 
     def _groups(self) -> list[list[int]]:
         """Of the valuations that share a program."""

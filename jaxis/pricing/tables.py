@@ -15,7 +15,7 @@ import numpy as np
 from jaxis.core.display import html_table, shortened, text_table, with_error
 from jaxis.core.tree import Tree, is_traced, static
 from jaxis.engine.parts import is_measurement
-from jaxis.estimation.estimate import ADVICE, Estimate, Measurement, Status, UnreliableEstimateWarning
+from jaxis.estimation.estimate import ADVICE, Estimate, Measurement, Status, UnreliableEstimateWarning, status_names
 
 _USERS_FRAME = 4  # the warning, `value_trades`, the public function, its caller
 _MOST_NAMED = 8
@@ -84,7 +84,10 @@ class Table(Tree):
     def __repr__(self) -> str:
         if self._is_whole:
             return f"{text_table(*self._table())}\n{self._footer()}"
-        return ", ".join(f"{name}: {Measurement.__repr__(entry)}" for name, entry in self._printed().items())
+        parts = [f"{name}: {Measurement.__repr__(entry)}" for name, entry in self._printed().items()]
+        if hasattr(self, "status") and next(iter(self._printed().values())).is_printable:
+            parts.append(status_names(self._host_status))
+        return ", ".join(parts)
 
     def _repr_html_(self) -> str | None:
         return f"{html_table(*self._table())}<p>{self._footer()}</p>" if self._is_whole else None

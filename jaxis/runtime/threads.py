@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import os
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -26,14 +26,16 @@ def stop_if_abandoned() -> None:
 
 
 def side_by_side(
-    fn: Callable[[_Item], _Result], items: Sequence[_Item], is_serial: bool
+    fn: Callable[[_Item], _Result], items: Iterable[_Item], is_serial: bool
 ) -> Generator[_Result, None, None]:
     """`map(fn, items)` on all cores, unless `is_serial`. Closing it stops what is still running.
+
+    A thread takes each item as soon as it is made.
 
     JAX's settings belong to a thread. The usual ones are handed on, and under any other it all stays on this thread.
     """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    n_threads, event = min(cores + 1, len(items), _MOST_THREADS), threading.Event()
+    n_threads, event = min(cores + 1, _MOST_THREADS), threading.Event()
     has_x64, device = jax.enable_x64.value, jax.default_device.value
 
     @contextlib.contextmanager
@@ -52,8 +54,8 @@ def side_by_side(
 
     pool = ThreadPoolExecutor(n_threads)
     try:
-        is_worth_it = not is_serial and min(cores, n_threads) > 1 and pool.submit(settings).result() == settings()
-        yield from pool.map(run, items) if is_worth_it else map(fn, items)
+        is_worth_it = not is_serial and cores > 1 and pool.submit(settings).result() == settings()
+        yield from pool.map(run, items) if is_worth_it else map(fn, list(items))
     finally:
         event.set()
         pool.shutdown(wait=False, cancel_futures=True)
