@@ -167,6 +167,15 @@ MODELS = [
     jaxis.BlackScholes(**MARKET, sigma=SIGMA),
     dataclasses.replace(MERTON, dividends=None, systemic=jaxis.NormalJumps(0.3, -0.2, 0.1)),
     jaxis.Kou(**MARKET, sigma=SIGMA, jump_intensity=INTENSITY, p_up=0.3, eta_up=9, eta_down=6),
+    jaxis.BNS(
+        **MARKET,
+        variance=0.03,
+        kappa=1,
+        jump_intensity=INTENSITY,
+        jump_mean=0.08,
+        leverage=-1,
+        systemic=jaxis.VarianceJumps(0.5, 0.4, 0.05, -1),
+    ),
     jaxis.Heston(**MARKET, **VARIANCE),
     jaxis.Bates(**MARKET, **VARIANCE, jump_intensity=INTENSITY, jump_mean=-0.08, jump_std=0.12),
 ]
@@ -210,6 +219,20 @@ def test_gradients_by_bucket_agree_with_fourier_under_jit_and_vmap(model):
         else:
             mean = jaxis.Measurement(value=np.mean(sample, 0), stderr=np.std(sample, 0, ddof=1) / 32**0.5)
             assert_agrees(mean, truths[name], tolerance=1e-5, max_stderr=0.05 * np.abs(truths[name]) + 0.08)
+
+
+@slow
+def test_jumps_in_variance_come_when_the_curve_says():
+    """Under BNS it matters when within a step a jump comes. One bucket ends on a date, and one has no jumps."""
+    model, option = MODELS[3], jaxis.Barrier(strike=95, kind="put", upper=1e9, maturity=1, n_steps=2)
+    result = jaxis.greeks(KEY, model, option, n_paths=2**19)
+    price, (slopes, in_option) = jax.value_and_grad(jaxis.fourier_price, (0, 1))(model, PUT)
+    assert_agrees(result["price"], price, max_stderr=0.005)
+    assert_agrees(result["jump_intensity.values"], slopes.jump_intensity.values, max_stderr=0.02)
+    assert_agrees(result["maturity"], in_option.maturity, max_stderr=0.05)
+    nearer = model.with_leaves({name: times - 0.002 for name, times in model.market_dates().items()})
+    theta = (jaxis.fourier_price(nearer, dataclasses.replace(PUT, maturity=0.998)) - price) / 0.002
+    assert_agrees(result["theta"], theta, tolerance=0.02, max_stderr=0.1)
 
 
 def test_a_gradient_has_each_dividend_and_no_times_and_new_values_compile_nothing():

@@ -11,6 +11,7 @@ from jaxis.core.record import number
 from jaxis.market.curve import Curve, integral, step_integrals, values_of
 from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.gaussian import GaussianSteps
+from jaxis.models.step_roots import pairs_of
 from jaxis.noise.source import step_lengths
 from jaxis.numerics.special import safe_sqrt
 
@@ -32,9 +33,8 @@ class Diffusion(CorrelatedModel):
         if not self._has_unlike_curves:
             return GaussianSteps(mean, safe_sqrt(variances), self.correlation_root())
         # Volatilities that move apart within a step leave its returns less correlated.
-        products = self.sigma.map(lambda vols: (vols[:, :, None] * vols[:, None, :]).reshape(len(vols), -1))
-        integrals = step_integrals(products, times).reshape(-1, self.n_assets, self.n_assets)
-        return GaussianSteps(mean, 1.0, self.covariance_roots(integrals))
+        products = self.sigma.map(lambda vols: jnp.multiply(*pairs_of(jnp.asarray(vols))))
+        return GaussianSteps(mean, 1.0, self.covariance_roots(step_integrals(products, times)))
 
     @property
     def _has_unlike_curves(self) -> bool:

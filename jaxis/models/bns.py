@@ -12,10 +12,10 @@ from jaxis.core.record import Condition, Record, number, subtree
 from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.models.jump_diffusion import check_systemic
-from jaxis.models.step_roots import pairs_of, step_roots
-from jaxis.noise.laws import ExponentialJumps, JumpLaw, side_by_side
+from jaxis.models.jumps import Stretches, all_sources, by_step, jumps_in_order, never_jumps, over_time_left, until
+from jaxis.models.step_roots import pairs_of
+from jaxis.noise.laws import ExponentialJumps, JumpLaw
 from jaxis.noise.poisson import INTENSITY
-from jaxis.noise.sequence import JumpSequence
 from jaxis.noise.source import Source, step_lengths
 from jaxis.numerics.special import at_least, decayed_time
 from jaxis.runtime.fusion import stack_rows, stored
@@ -56,10 +56,10 @@ class BNS(CorrelatedModel):
     """A variance that jumps up and decays. Paths are exact at any dates, for correlated assets too.
 
     Args:
-        spot, rate, dividend_yield, correlation: as in `BlackScholes`.
+        spot, rate, dividend_yield, dividends, correlation: as in `BlackScholes`.
         variance: the initial variance.
         kappa: its rate of decay.
-        jump_intensity: expected jumps a year; the paper's κμ.
+        jump_intensity: expected jumps a year; the paper's κμ. It may be a `Curve`.
         jump_mean: of an exponential jump in the variance; the paper's 1/β.
         leverage: the log price jumps by this times the jump; the paper's ψ, below `1 / jump_mean`.
         systemic: `VarianceJumps(...)` that hit all assets at once, or None.
@@ -67,7 +67,7 @@ class BNS(CorrelatedModel):
 
     variance: Number = number(NON_NEGATIVE, ndim=1)
     kappa: Number = number(NON_NEGATIVE, ndim=1)
-    jump_intensity: Number = number(INTENSITY, ndim=1)
+    jump_intensity: Number = number(INTENSITY, ndim=1, curve=True)
     jump_mean: Number = number(POSITIVE, ndim=1)
     leverage: Number = number(default=0.0, ndim=1)
     systemic: VarianceJumps | None = subtree()
@@ -86,14 +86,14 @@ class BNS(CorrelatedModel):
         return n_dates * self.n_assets**2
 
     def is_deterministic(self) -> Number:
-        return jnp.all(self.variance == 0) & jnp.all(self._jumps().intensity == 0)
+        return jnp.all(self.variance == 0) & never_jumps(self._jumps())
 
     def _jumps(self) -> JumpLaw:
         def law(intensity: Number, mean: Number) -> JumpLaw:
             return ExponentialJumps.unchecked({"intensity": intensity, "mean": mean})
 
         shared = None if self.systemic is None else law(self.systemic.intensity, self.systemic.mean)
-        return side_by_side(law(self.jump_intensity, self.jump_mean), self.n_assets, shared)
+        return all_sources(law(self.jump_intensity, self.jump_mean), self.n_assets, shared)
 
     def _leverages(self) -> jax.Array:
         own = jnp.broadcast_to(self.leverage, self.n_assets)
@@ -108,37 +108,48 @@ class BNS(CorrelatedModel):
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
         fold = jax.tree_util.Partial(_absorb_jumps, self._decay())
-        return (JumpSequence(self._jumps(), times, fold=fold, start=(jnp.zeros(()), self._initial_variance())),)
+        return (jumps_in_order(self._jumps(), times, fold, start=(jnp.zeros(()), self._initial_variance())),)
 
     def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
-        (carried, added, shared), decay, lengths = draws[0], self._decay(), step_lengths(times)[:, None]
+        (carried, added, shared), decay, stretches = draws[0], self._decay(), Stretches.of(self._jumps(), times)
+        spans, lengths = step_lengths(stretches.times)[:, None], step_lengths(times)[:, None]
 
         def next_date(variance: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             return variance * step[0] + step[1], variance
 
-        _, opening = lax.scan(next_date, self._initial_variance(), (jnp.exp(-decay * lengths), carried))
-        integrals = _cross(opening) * decayed_time(_pair_decay(decay), lengths) + added
+        _, opening = lax.scan(next_date, self._initial_variance(), (jnp.exp(-decay * spans), carried))
+        integrals = stretches.summed(_cross(opening) * decayed_time(_pair_decay(decay), spans) + added)
         variances = integrals[:, : self.n_assets]
-        growth = _to_assets(self._jumps().growth(self._leverages()), self.n_assets)
+        growth = _to_assets(by_step(self._jumps(), times).growth(self._leverages()), self.n_assets)
         # By the end of its step, a jump in a variance is either still carried or has decayed.
         log_jumps = self.leverage * (carried + decay * added[:, : self.n_assets])
         if self.systemic is not None:
             log_jumps = log_jumps + (self.systemic.leverage - self.leverage) * shared[:, None]
-        mean = (self.rate_less_yield - growth) * lengths - variances / 2 + log_jumps
+        mean = (self.carry_by_step(times) - growth) * lengths - variances / 2 + stretches.summed(log_jumps)
         if self.n_assets == 1:
             # An empty step has no slope: a huge one would swamp those of the dates on either side.
             return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(at_least(variances, _LEAST_VARIANCE**2)), 0.0))
-        return GaussianSteps(mean, 1.0, step_roots(self._correlation_matrix(), self._is_definite(), integrals))
+        return GaussianSteps(mean, 1.0, self.covariance_roots(integrals))
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         jumps, leverages, decay, power = self._jumps(), self._leverages(), self._decay()[0], z[..., None]
-        horizon, curvature = decayed_time(decay, maturity), z * (z - 1) / 2
-        mean: jax.Array = jumps.mean  # type: ignore[attr-defined]
+        curvature, mean = z * (z - 1) / 2, jumps.mean  # type: ignore[attr-defined]
         # A jump with time s left has the moment 1 / (level - slope * decayed_time(decay, s)).
         level, slope = 1 - mean * leverages * power, mean * curvature[..., None]
-        integral = (decay * maturity + jnp.log1p(-slope * horizon / level)) / (decay * level - slope)
-        of_jumps = jumps.intensity * (integral - maturity) - power * maturity * jumps.growth(leverages)
-        return curvature * horizon * jnp.sum(self.variance) + of_jumps.sum(axis=-1)
+
+        def effect(left: jax.Array) -> jax.Array:
+            return (decay * left + jnp.log1p(-slope * decayed_time(decay, left) / level)) / (
+                decay * level - slope
+            ) - left
+
+        of_jumps = over_time_left(jumps, effect, maturity) - power * maturity * until(jumps, maturity).growth(leverages)
+        return curvature * decayed_time(decay, maturity) * jnp.sum(self.variance) + of_jumps.sum(axis=-1)
+
+    def has_moment(self, power: jax.Array, maturity: jax.Array) -> jax.Array:
+        jumps, powers = until(self._jumps(), maturity), power[..., None]
+        load = powers * (powers - 1) / 2 * decayed_time(self._decay()[0], maturity)
+        most = self._leverages() * powers + jnp.maximum(load, 0.0)
+        return jnp.all((jumps.mean * most < 1) | (jumps.intensity == 0), axis=-1)  # type: ignore[attr-defined]
 
 
 def _to_assets(by_source: jax.Array, n_assets: int) -> jax.Array:

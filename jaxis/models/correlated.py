@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Self
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +13,13 @@ from jaxis.core.checks import Domain, Number, show
 from jaxis.core.record import Condition, number, subtree
 from jaxis.core.tree import is_traced
 from jaxis.models.gaussian import GaussianModel
-from jaxis.numerics.linalg import cholesky, diagonal, has_eigenvalues_above, pivoted_cholesky
+from jaxis.models.step_roots import step_roots
+from jaxis.numerics.linalg import has_eigenvalues_above, pivoted_cholesky
 from jaxis.numerics.special import ratio, safe_sqrt
 
 # Errors in the entries move an eigenvalue by about their size times the root of the number of assets.
 _SLACK = 1e-6  # in an entry, for matrices that went through float32
 _SINGULAR_WITHIN = 16  # units of rounding in an entry
-_SAME_WITHIN = 4  # units of rounding, between 1 and the overlap of two volatilities that move in proportion
 _NEARLY_SINGULAR = 1e-3  # a least eigenvalue, of which float32 holds only four digits
 _ENTRY = Domain("from -1 to 1", low=-1 - _SLACK, high=1 + _SLACK)
 
@@ -116,10 +115,8 @@ class CorrelatedModel(GaussianModel):
         return root if self._exact_root is None else self._exact_root + (root - lax.stop_gradient(root))
 
     def covariance_roots(self, integrals: jax.Array) -> jax.Array:
-        """The same for moving volatilities, from the integral over each step of each pair's product."""
-        chex.assert_shape(integrals, (None, self.n_assets, self.n_assets))
-        # Scaled to a unit diagonal, no step's covariance has a smaller eigenvalue than the correlation (Schur).
-        return lax.cond(self._is_definite(), _definite_roots, _singular_roots, self._correlation_matrix(), integrals)
+        """The same for moving volatilities, from the integral over each step of their products, by pair."""
+        return step_roots(self._correlation_matrix(), self._is_definite(), integrals)
 
     def fields_without_slope(self) -> Iterator[tuple[str, jax.Array]]:
         """The root of a singular matrix has an infinite slope."""
@@ -152,17 +149,3 @@ def _common_root(correlation: jax.Array, size: int) -> jax.Array:
 def _off_triangular(root: jax.Array) -> jax.Array:
     """Another root of the same matrix, with the first asset's own column above the diagonal."""
     return jnp.roll(root, 1, axis=-1)
-
-
-def _definite_roots(correlation: jax.Array, integrals: jax.Array) -> jax.Array:
-    return cholesky(correlation[None] * integrals)
-
-
-def _singular_roots(correlation: jax.Array, integrals: jax.Array) -> jax.Array:
-    """Slower than `_definite_roots`: each step of each path has its own order of pivots."""
-    deviations = safe_sqrt(diagonal(integrals))
-    inverses = ratio(1.0, deviations)
-    overlaps = integrals * inverses[:, :, None] * inverses[:, None, :]
-    # Rounding here would swamp the 1e-6 that a correlation of 0.999999 leaves to a spread.
-    overlaps = jnp.where(overlaps > 1 - _SAME_WITHIN * float(jnp.finfo(overlaps.dtype).eps), 1.0, overlaps)
-    return deviations[:, :, None] * _off_triangular(pivoted_cholesky(correlation[None] * overlaps))

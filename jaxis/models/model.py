@@ -119,10 +119,6 @@ class Model(Record, abc.ABC):
     def spot_as_vector(self) -> jax.Array:
         return jnp.reshape(self.spot, -1)
 
-    @property
-    def rate_less_yield(self) -> jax.Array:
-        return self.rate - self.dividend_yield
-
     def carry_by_step(self, times: jax.Array) -> Number:
         """The mean of `rate - dividend_yield` over each step, which broadcasts to (dates, assets)."""
         return step_means(self.rate, times) - step_means(self.dividend_yield, times)
