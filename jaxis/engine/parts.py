@@ -1,5 +1,6 @@
 """What the engine does for an expectation that is one of many: compile it ahead, and report its replicates."""
 
+import threading
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +15,8 @@ from jaxis.runtime.promotion import standard_promotion
 from jaxis.sampling.integrand import Integrand, MovingLeaves
 
 _Report = TypeVar("_Report")
+# Unlike trades may lower to one program here, and JAX's cache on disk warns if two threads write it at once.
+_one_report_at_a_time = threading.Lock()
 
 
 @standard_promotion()
@@ -40,7 +43,9 @@ def report_with_deviations(integrand: WithSensitivities[_Report], result: Sensit
     def joined(own: Any, deviations: Any) -> Any:
         return own._replace(_deviations=deviations.value) if is_measurement(own) else own
 
-    return jax.tree.map(joined, integrand.report(result), _report_each(integrand, result), is_leaf=is_measurement)
+    with _one_report_at_a_time:
+        of_replicates = _report_each(integrand, result)
+    return jax.tree.map(joined, integrand.report(result), of_replicates, is_leaf=is_measurement)
 
 
 @program(FOR_NO_PATHS)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core.checks import Number, as_leaves, check_type
@@ -15,12 +16,14 @@ from jaxis.estimation.estimate import Status, warn_if_unreliable
 from jaxis.estimation.progress import TradeBar
 from jaxis.models.model import Model
 from jaxis.options.cash import Cash
+from jaxis.options.option import Option
 from jaxis.options.portfolio import Portfolio, Trade, as_trades, is_book
 from jaxis.pricing.batch import Batch, Task, gathered, on_devices, stacked
 from jaxis.pricing.netting import netted
 from jaxis.pricing.tables import warn_of_rows
 from jaxis.pricing.valuation import Valuation
 from jaxis.runtime.promotion import standard_promotion
+from jaxis.sampling.integrand import Integrand, Outcome
 from jaxis.sampling.method import resolution_of
 
 _UNSUITABLE = (ValueError, TypeError, IndexError, NotImplementedError)  # as a user's `fn` may raise on other assets
@@ -105,14 +108,26 @@ def _job(key: jax.Array, example: Valuation, settings: Mapping[str, Any]) -> Job
     return prepare(key, example, settings)[1]._replace(n_idle_rows=0, progress=False)
 
 
+def _valuation(task: Task, model: Model, option: Option) -> Valuation:
+    valuation = task.valuation(model, option)
+    if not model.has_built_in_law:  # only a trace shows whether a user's model gives the shapes of these dates
+        _one_path.eval_shape(valuation.for_tuning())
+    return valuation
+
+
+@jax.jit
+def _one_path(integrand: Integrand) -> Outcome:
+    return integrand.evaluate(*(jax.tree.map(jnp.zeros_like, source.draw_type()) for source in integrand.noise()))
+
+
 def _row(task: Task, model: Model, trade: Trade) -> _Row:
     if not isinstance(trade, Portfolio):
-        return _Row([task.valuation(model, trade)], [])
+        return _Row([_valuation(task, model, trade)], [])
     options, quantities = zip(*trade.positions(), strict=True)
     valuations = []
     for index, option in enumerate(options):
         try:
-            valuations.append(task.valuation(model, option))
+            valuations.append(_valuation(task, model, option))
         except _UNSUITABLE as error:
             error.add_note(f"It is trade {index} of the portfolio: {option!r}")
             raise
