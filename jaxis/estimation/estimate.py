@@ -177,6 +177,6 @@ class Estimate(Measurement):
         return html_table(["Estimate", ""], self._rows()) if self.is_printable else None
 
 
-def status_names(status: jax.Array) -> str:
+def status_names(status: jax.Array | np.ndarray) -> str:
     causes = [Status(code).name for code in np.unique(status) if code != Status.OK]
     return f"not ok: {', '.join(causes)}" if causes else "ok"

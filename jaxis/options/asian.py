@@ -61,6 +61,10 @@ class Asian(Struck, Scheduled, Conditional):
         return self.include_spot
 
     @property
+    def breaks_at_zero(self) -> bool:
+        return self.average == "geometric"
+
+    @property
     def _needs_final_price(self) -> bool:
         return self.strike is None
 

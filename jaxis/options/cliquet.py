@@ -54,6 +54,10 @@ class Cliquet(Scheduled):
     def reads_spot(self) -> bool:
         return self.last_reset is None
 
+    @property
+    def breaks_at_zero(self) -> bool:
+        return True
+
     def _range_of_sum(self, prices_are_positive: bool) -> tuple[Number, Number]:
         """The least and the most that the sum can come to, before its global bounds."""
         returns = (-1.0 if prices_are_positive else -jnp.inf), jnp.inf
@@ -72,6 +76,6 @@ class Cliquet(Scheduled):
     def payoff(self, path: jax.Array) -> jax.Array:
         before = path[:-1, 0] if self.last_reset is None else jnp.append(self.last_reset, path[1:-1, 0])
         is_alive = before != 0  # a price that dividends have brought to 0 stays there, and returns nothing
-        returns = jnp.where(is_alive, quotient(path[1:, 0], jnp.where(is_alive, before, 1.0)) - 1, 0.0)
+        returns = jnp.where(is_alive, quotient(path[1:, 0], jnp.where(is_alive, before, 1)) - 1, 0.0)
         total = jnp.where(self.is_fixing(), jnp.clip(returns, self.local_floor, self.local_cap), 0.0).sum()
         return self.notional * jnp.clip(self.accrued + total, self.global_floor, self.global_cap)

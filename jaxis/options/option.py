@@ -60,6 +60,11 @@ class Option(Record, abc.ABC):
         """Whether row 0 of the path matters."""
         return False
 
+    @property
+    def breaks_at_zero(self) -> bool:
+        """Whether a payoff that is otherwise continuous jumps, or has no slope, where a price reaches 0."""
+        return False
+
     def is_settled(self, prices_are_positive: bool, spot: Number) -> Number | None:
         """Whether no future price matters, even if a field moves a little. None if that is never so.
 
