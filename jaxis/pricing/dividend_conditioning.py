@@ -88,11 +88,13 @@ def exact_mean(option: European | Digital, fan: Fan, cash: jax.Array) -> Average
     """As `conditional_mean`."""
     sign, cash, returns, loadings = option.sign, cash[:, 0], fan.returns[:, 0], fan.loading[:, 0]
 
-    def where_spot_covers(amounts: jax.Array) -> jax.Array:
-        return _root(fan.spot, amounts, -returns, -loadings, sign)
+    def where_spot_covers(amounts: jax.Array, jumps_there: bool = False) -> jax.Array:
+        """Where a payoff is continuous, its mean has no first derivative in this."""
+        return _root(fan.spot, amounts, -returns, -loadings, sign, order=jumps_there + fan.is_second_order)
 
-    edge = where_spot_covers(cash.at[-1].add(option.strike))
+    edge = where_spot_covers(cash.at[-1].add(option.strike), jumps_there=not option.is_continuous)
     ruin = lax.cond(sign < 0, where_spot_covers, lambda _: jnp.asarray(farthest(edge), edge.dtype), cash)
+    ruin = jnp.where((sign < 0) & (option.strike == 0), edge, jnp.maximum(edge, ruin))
     if isinstance(option, European):
         units, constant, jump = sign, -sign * option.strike, 0.0
     else:
@@ -114,14 +116,16 @@ def _to_the_end(by_row: jax.Array) -> jax.Array:
     return by_row[-1] - jnp.append(0.0, by_row)
 
 
-def _root(spot: jax.Array, amounts: jax.Array, returns: jax.Array, loadings: jax.Array, sign: jax.Array) -> jax.Array:
-    """Where `sum(amounts * exp(returns + loadings * z))` is the spot, with two right derivatives."""
+def _root(
+    spot: jax.Array, amounts: jax.Array, returns: jax.Array, loadings: jax.Array, sign: jax.Array, order: int
+) -> jax.Array:
+    """Where `sum(amounts * exp(returns + loadings * z))` is the spot, with this many right derivatives."""
     surplus = Terms(
         sign * jnp.append(spot, -amounts), jnp.append(0.0, returns), jnp.append(0.0, loadings), jnp.zeros(())
     )
     z = surplus.root(is_differentiable=False)
     far = farthest(z)
-    for _ in range(2):  # each of Newton's steps doubles the order that is right
+    for n_left in (1, 0) if order else ():  # each of Newton's steps doubles the order that is right
         exponents = returns + loadings * z
         shift = lax.stop_gradient(exponents.max())
         shares = amounts / spot * jnp.exp(exponents - shift)
@@ -129,4 +133,5 @@ def _root(spot: jax.Array, amounts: jax.Array, returns: jax.Array, loadings: jax
         can_move = (jnp.abs(z) < far) & (jnp.abs(slope) > 1e-15)
         owed, slope = jnp.where(can_move, shares.sum(), 1.0), jnp.where(can_move, slope, 1.0)
         z = jnp.clip(z - jnp.where(can_move, (jnp.log(owed) + shift) * (owed / slope), 0.0), -far, far)
+        z = z if n_left < order else lax.stop_gradient(z)
     return z
