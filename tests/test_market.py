@@ -64,6 +64,7 @@ def test_a_list_of_curves_becomes_columns():
 
 def test_a_model_with_curves_and_dividends_pickles_and_prints():
     model = dataclasses.replace(MERTON, rate=CURVE, dividends=Dividends([0.5, 1], 2))
+    assert b"jaxis.market" not in pickle.dumps(model)
     assert repr(pickle.loads(pickle.dumps(model))) == repr(model)
     assert "dividends=Dividends(times=[0.5, 1], cash=[2, 2])" in repr(model)
     assert dataclasses.replace(model, dividends=Dividends([], [])).dividends is None

@@ -313,6 +313,13 @@ def test_gamma_of_a_payoff_that_reads_the_spot_is_the_slope_of_delta(option):
 
 
 @slow
+def test_a_cliquet_has_no_pathwise_slope_once_a_price_reaches_zero():
+    option = jaxis.Cliquet(maturity=1, n_steps=4, local_floor=0)
+    mild, ruinous = (jaxis.greeks(KEY, one_dividend(0.4, cash), option, method=CRUDE) for cash in (4, 90))
+    assert np.isfinite(mild["vega"].value) and np.isnan(ruinous["vega"].value) and ruinous["price"].ok
+
+
+@slow
 def test_a_proposal_a_basis_and_a_mesh():
     truth, check = on_the_grid(MERTON, BARRIER)[0], functools.partial(assert_agrees, max_stderr=0.08)
     other = dataclasses.replace(MERTON, jump_intensity=jaxis.Curve([0.1, 0.6, 1], [0, 3, 1]))

@@ -17,11 +17,8 @@ from jaxis.pricing.valuation import Valuation
 
 
 def _averaged(valuation: Valuation, steps: GaussianSteps, normals: jax.Array) -> tuple[jax.Array, jax.Array]:
-    option, spot, persistence = (
-        cast(Conditional, valuation.contract),
-        valuation.model.spot_as_vector,
-        steps.persistence(),
-    )
+    spot, persistence = valuation.model.spot_as_vector, steps.persistence()
+    option = cast(Conditional, valuation.contract)
     (fan, direction, drawn), discount = valuation.split(steps, normals), valuation.discount()
 
     def slopes(spot_shift: jax.Array, path_shift: jax.Array) -> jax.Array:

@@ -82,9 +82,8 @@ class Valuation(Integrand):
     def conditioned(self, wanted: bool) -> Self:
         is_possible = isinstance(self.model, GaussianModel) and isinstance(self.option, Conditional)
         if self.model.cash_dividends is not None:
-            is_possible &= self.model.has_built_in_law and (
-                self.option.is_continuous or isinstance(self.option, Digital)
-            )
+            has_a_mean = self.option.is_continuous or isinstance(self.option, Digital)  # see `dividend_conditioning`
+            is_possible = is_possible and has_a_mean and self.model.has_built_in_law
         return self._replace(conditions=wanted and is_possible)
 
     @property
@@ -115,11 +114,11 @@ class Valuation(Integrand):
 
     def facts(self, noise: tuple[Source, ...]) -> Facts:
         dates, records = self.timeline.times, (self.model, self.option, *noise)
+        is_smooth = self.conditions_exactly and jnp.all(jnp.array([True, *map(self._acts_smoothly, noise[1:])]))
         return Facts(
             is_valid=jnp.all(jnp.array([record.has_valid_values() for record in records])),
             is_certain=self.is_certain(),
-            has_no_exceptions=self.conditions_exactly
-            and jnp.all(jnp.array([True, *map(self._acts_smoothly, noise[1:])])),
+            has_no_exceptions=is_smooth,
             step_bias=self.model.bound_on_step_bias(dates, self.option.is_continuous),
             share_behind_slopes=self.model.share_behind_slopes(dates) if self.is_differentiated else 1.0,
         )
@@ -141,6 +140,9 @@ class Valuation(Integrand):
 
     def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
         outcome, score = self._outcome_and_score(draws, survey_weight)
+        if self.is_differentiated and self.option.breaks_at_zero and self.model.cash_dividends is not None:
+            is_alive = held_still(self).prices(*held_still(self.model_draws(draws)))[-1].min() > 0
+            outcome = outcome._replace(is_differentiable=is_alive & outcome.is_differentiable)
         if (is_settled := self.option.is_settled(self._prices_are_positive, self.model.spot)) is not None:
             controls = None if outcome.controls is None else jnp.where(is_settled, 0.0, outcome.controls)
             outcome = outcome._replace(controls=controls, is_constant=jnp.asarray(is_settled))
@@ -220,15 +222,13 @@ class Valuation(Integrand):
         still, held_fan, held_drawn, held_value, probability = held_still(
             (self, fan[:3], drawn, value, average.probability)
         )
-
         timeline = still.timeline
 
         def surprise() -> jax.Array:
             """How far the plain payoff of this path lies from its mean on those that pay."""
             spot, returns, loading = held_fan
-            plain = still._present_value(
-                spot, timeline.net_of_dividends(spot * jnp.exp(returns + loading * held_drawn))
-            )
+            prices = timeline.net_of_dividends(spot * jnp.exp(returns + loading * held_drawn))
+            plain = still._present_value(spot, prices)
             gap = plain * jnp.exp(-lax.stop_gradient(average.log_scale)) - ratio(held_value, probability)
             return jnp.where((plain != 0) & jnp.isfinite(gap), gap, 0.0)
 
