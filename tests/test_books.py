@@ -201,6 +201,15 @@ def test_many_trades_compile_no_more_than_twenty(count, settings):
 
 
 @pytest.mark.slow
+def test_a_far_strike_in_a_book_compiles_nothing_new():
+    jax.clear_caches()
+    jaxis.price(KEY, MERTON, [CALL])
+    with compilations() as compiled:
+        result = jaxis.price(KEY, MERTON, [FAR, replace(PUT, strike=20)])
+    assert compiled == [] and result.ok.all()
+
+
+@pytest.mark.slow
 def test_trades_that_share_a_program_keep_their_own_prices():
     both = jaxis.Barrier(strike=100, maturity=1, n_steps=6, lower=80, upper=140)
     short = replace(both, n_steps=None, times=[1], lower=None)

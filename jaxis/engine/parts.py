@@ -13,6 +13,10 @@ from jaxis.runtime import host
 from jaxis.runtime.programs import FOR_NO_PATHS, collector_paused, program
 from jaxis.runtime.promotion import standard_promotion
 from jaxis.sampling.integrand import Integrand, MovingLeaves
+from jaxis.sampling.simulator import Simulator
+from jaxis.tuning.clusters import Clusters, find_clusters
+from jaxis.tuning.parameters import ParameterSpace
+from jaxis.tuning.pilot import Sample
 
 _Report = TypeVar("_Report")
 # Unlike trades may lower to one program here, and JAX's cache on disk warns if two threads write it at once.
@@ -20,20 +24,34 @@ _one_report_at_a_time = threading.Lock()
 
 
 @standard_promotion()
-def compile_ahead(integrand: Integrand, job: Job) -> None:
-    """Trace the programs that a run from the host would need, and leave them compiling on other threads."""
+def compile_ahead(integrand: Integrand, job: Job) -> Simulator | None:
+    """Trace the programs that a run from the host would need, and leave them compiling on other threads.
+
+    It gives the simulator of the pilot, if the host will draw one.
+    """
     if is_traced((integrand, job)) or job.machine.is_in_explicit_mesh:
-        return
+        return None
     with host.on_host(), collector_paused():
         job = host.fetch(job)
-        if not isinstance(integrand, WithSensitivities):
-            job.simulator(integrand)
-            return
-        moving = integrand.moving_leaves()
-        rewritten = integrand.for_derivatives(moving)
-        job.gradient_simulator(rewritten, MovingLeaves.of(moving))
-        if job.pilot:
-            job.simulator(rewritten.for_tuning())
+        if isinstance(integrand, WithSensitivities):
+            moving = integrand.moving_leaves()
+            rewritten = integrand.for_derivatives(moving)
+            job.gradient_simulator(rewritten, MovingLeaves.of(moving))
+            return job.simulator(rewritten.for_tuning()) if job.pilot else None
+        simulator = job.simulator(integrand)
+        return simulator if job.pilot else None
+
+
+@standard_promotion()
+def compile_search(simulator: Simulator, job: Job) -> None:
+    """A lone run compiles the search for regions once its pilot needs it. A book's programs must not rest on luck."""
+    if job.pilot is None or job.method.components == 1 or not simulator.family.size:
+        return
+    with host.on_host():
+        space = ParameterSpace.of(simulator.family, simulator.geometry, host.fetch(job.method))
+        size = job.pilot.size(simulator.family.size)
+        sample = Sample.of(simulator.blank_paths(size), space, size.n_paths)
+        find_clusters(sample, Clusters.none(sample, 1), space.bounds(1.0))
 
 
 def report_with_deviations(integrand: WithSensitivities[_Report], result: Sensitivities) -> _Report:

@@ -13,7 +13,7 @@ from jax import lax
 from jaxis.core.checks import Number
 from jaxis.core.tree import Tree, is_traced, static
 from jaxis.engine.job import Job
-from jaxis.engine.parts import compile_ahead, is_measurement
+from jaxis.engine.parts import compile_ahead, compile_search, is_measurement
 from jaxis.estimation.estimate import Estimate
 from jaxis.estimation.progress import TradeBar
 from jaxis.models.model import Model
@@ -63,11 +63,12 @@ class Batch(Tree):
         The first goes ahead, so that what all share, such as Newton's method, is compiled meanwhile too.
         """
         first, *others = (self.valuations[index] for group in groups for index in group)
-        compile_ahead(first, job)
+        pilots = [compile_ahead(first, job)]
         yield first
-        for group in groups[1:]:
-            compile_ahead(self.valuations[group[0]], job)
+        pilots += [compile_ahead(self.valuations[group[0]], job) for group in groups[1:]]
         yield from others
+        for simulator in filter(None, pilots):
+            compile_search(simulator, job)
 
     def _groups(self) -> list[list[int]]:
         """Of the valuations that share a program."""
