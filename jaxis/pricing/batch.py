@@ -71,12 +71,12 @@ class Batch(Tree):
             compile_search(simulator, job)
 
     def _groups(self) -> list[list[int]]:
-        """Of the valuations that share a program."""
+        """Of the valuations that share a program. The longest paths come first, so that no core waits at the end."""
         groups = collections.defaultdict(list)
         for index, valuation in enumerate(self.valuations):
             leaves, structure = jax.tree.flatten(valuation)
             groups[structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)].append(index)
-        return list(groups.values())
+        return sorted(groups.values(), key=lambda group: -self.valuations[group[0]].option.n_dates)
 
     def _run_one(self, valuation: Valuation, job: Job) -> Any:
         return _changed(self.task.run(valuation, job), proposal=None)
