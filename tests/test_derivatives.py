@@ -301,3 +301,20 @@ def test_theta_when_the_dates_are_traced():
 
     truth = exact.all_greeks(true_value, MERTON, CALL)["theta"]
     assert_agrees(jax.jit(theta)(jnp.array([0.5, 1])), truth, max_stderr=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        jaxis.Merton(spot=100, rate=0.05, sigma=0.2, jump_intensity=1, jump_mean=-0.1, jump_std=0.15),
+        jaxis.Kou(spot=100, rate=0.05, sigma=0.2, jump_intensity=1, p_up=0.3, eta_up=9, eta_down=6),
+        jaxis.BNS(spot=100, rate=0.05, variance=0.04, kappa=1, jump_intensity=1, jump_mean=0.05, leverage=-2),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_likelihood_ratios_are_unbiased_under_a_mixture_that_tilts_sizes(model):
+    option, method = jaxis.Digital(strike=115, maturity=1), jaxis.Method.auto(conditioning=False)
+    result = jaxis.greeks(KEY, model, option, method=method, n_paths=2**21)
+    for name, truth in jax.grad(jaxis.fourier_price)(model, option).named_leaves().items():
+        assert_agrees(result[name], truth, tolerance=1e-6, max_stderr=0.02 * abs(truth) + 1e-3)

@@ -18,7 +18,9 @@ from jaxis.market.curve import integral, mean_until
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.model import Model, as_prices
 from jaxis.models.traced import as_priced
+from jaxis.noise.compound import CompoundPoisson
 from jaxis.noise.continuous import Normal, UntiltedUniform
+from jaxis.noise.laws import DoubleExponentialJumps
 from jaxis.noise.poisson import INTENSITY, NEVER
 from jaxis.noise.source import Source, step_lengths
 from jaxis.numerics.special import quotient, ratio, safe_sqrt
@@ -130,8 +132,9 @@ class Valuation(Integrand):
         return isinstance(source, Normal) and self.model.has_built_in_law
 
     def noise(self) -> tuple[Source, ...]:
+        sources = self.model.noise(self.timeline.times)
         return (
-            *self.model.noise(self.timeline.times),
+            *(map(_for_scores, sources) if self.scored else sources),
             *[UntiltedUniform((2, self.model.n_assets))] * self.nudges_spot,
         )
 
@@ -314,6 +317,16 @@ class Valuation(Integrand):
         return flags._replace(
             model=flags.model.with_leaves(in_model), option=flags.option._replace(maturity=in_maturity)
         )
+
+
+def _for_scores(source: Source) -> Source:
+    """The steps' score may take up a jump's move only if that is the same under every tilt.
+
+    It is not when each side of a law has its own scale. Those sizes are held still, with a score of their own.
+    """
+    if isinstance(source, CompoundPoisson) and isinstance(source.jumps, DoubleExponentialJumps):
+        return source.for_discontinuous(jax.tree.map(lambda _: True, source))
+    return source
 
 
 def _times(outcome: Outcome, factor: jax.Array) -> Outcome:
