@@ -11,7 +11,7 @@ from benchmarks.scaling import use_every_core
 
 use_every_core()
 
-from benchmarks import cold_book, costs, heston, paper, parts, release  # noqa: E402
+from benchmarks import calibration, cold_book, costs, heston, paper, parts, release  # noqa: E402
 
 SECTIONS = {
     "cold": cold_book.against_numpy,
@@ -21,6 +21,7 @@ SECTIONS = {
     "gradient": costs.gradient,
     "growth": costs.growth,
     "calibration": costs.calibration,
+    "dax": calibration.dax_against_quantlib,
     "heston": heston.against_quantlib,
     "parts": parts.each_part,
 }

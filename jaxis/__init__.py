@@ -55,6 +55,7 @@ __all__ = [
     "BestOf",
     "BlackScholes",
     "Calibration",
+    "Chain",
     "Cliquet",
     "CompoundPoisson",
     "Curve",
@@ -83,17 +84,20 @@ __all__ = [
     "Poisson",
     "Portfolio",
     "Proposal",
+    "Quotes",
     "Status",
     "Tuning",
     "Uniform",
     "UnreliableEstimateWarning",
     "VarianceJumps",
     "WorstOf",
+    "black_price",
     "calibrate",
     "expectation",
     "fourier_price",
     "greeks",
     "implied_vol",
+    "model_vol",
     "newton",
     "price",
     "sample_paths",
@@ -127,9 +131,13 @@ _name_classes_here()
 
 if TYPE_CHECKING:  # a `__getattr__` would hide misspelt names from type checkers
     from jaxis import plot as plot
+    from jaxis.calibration.black import black_price
     from jaxis.calibration.calibrate import Calibration, calibrate
     from jaxis.calibration.implied_vol import implied_vol
+    from jaxis.calibration.model_vol import model_vol
     from jaxis.fourier.price import fourier_price
+    from jaxis.market.chain import Chain
+    from jaxis.market.quotes import Quotes
 else:
 
     def __getattr__(name: str) -> object:

@@ -84,8 +84,11 @@ class JointFamily(Tree):
 
     def join(self, tilts: dict[int, Tilt], trailing: tuple[int, ...] = ()) -> jax.Array:
         """The inverse of `tilt_of`, from each source's share."""
-        pieces = [xp.reshape(tilts[part.source][part.kind], (-1, *trailing)) for part in self.parts]
-        return xp.concatenate(pieces) if pieces else xp.zeros((0, *trailing))
+        return xp.concatenate([xp.zeros((0, *trailing)), *self.pieces(tilts, trailing)])
+
+    def pieces(self, tilts: dict[int, Tilt], trailing: tuple[int, ...]) -> list[jax.Array]:
+        """What `join` concatenates."""
+        return [xp.reshape(tilts[part.source][part.kind], (-1, *trailing)) for part in self.parts]
 
     def geometry(self) -> Geometry:
         """Of each entry of the flat vector."""

@@ -10,8 +10,10 @@ from jax import lax
 from jaxis.core.checks import Number
 from jaxis.numerics.special import normal_between, normal_tail, positive_part, quotient, ratio
 from jaxis.options.option import Option
+from jaxis.runtime.fusion import stored
 
 _LARGEST_RETURN = 20.0  # beyond it, a factor is taken out of the payoff
+_LARGEST_EXPONENT = 80.0  # float32 overflows at 88
 _MOST_ROOT_STEPS = 40
 _ALL_BUT_SURE = 4.0  # standard deviations
 
@@ -82,8 +84,8 @@ class Terms(NamedTuple):
         terms = self if is_differentiable else lax.stop_gradient(self)
         if len(self.coefficients) == 1:
             return terms._root_of_one()
-        root = lax.stop_gradient(self)._solve(is_precise=is_differentiable)
-        return root + terms._newton_step(root, only_slope=True)[1] if is_differentiable else root
+        root = lax.stop_gradient(self)._shares()._solve(is_precise=is_differentiable)
+        return root + terms._slope_of_root(root) if is_differentiable else root
 
     def _root_of_one(self) -> jax.Array:
         (coefficient,), (log_return,), (loading,), far = *self[:3], farthest(self.returns)
@@ -92,33 +94,40 @@ class Terms(NamedTuple):
         root = crossing(jnp.sign(coefficient) * (jnp.log(level) - log_return), jnp.abs(loading))
         return jnp.where(is_opposed, jnp.clip(root, -far, far), jnp.where(coefficient + self.constant > 0, -far, far))
 
-    def _newton_step(self, z: jax.Array, only_slope: bool = False) -> tuple[jax.Array, jax.Array]:
-        """The log of the positive terms over the negative ones, nearly linear in `z`, and its step."""
+    def _shares(self) -> "Terms":
+        """The same sum over a constant, so that no term overflows."""
         shift = self.log_scale()
         size = lax.stop_gradient(jnp.abs(self.coefficients).max() + jnp.abs(self.constant))
-        terms = ratio(self.coefficients, size) * jnp.exp(self.returns - shift + self.loadings * z)
-        constant, gains, losses = (
-            ratio(self.constant, size) * jnp.exp(-shift),
-            positive_part(terms),
-            positive_part(-terms),
-        )
-        gain, loss = gains.sum() + positive_part(constant), losses.sum() + positive_part(-constant)
-        slope = ratio(jnp.sum(gains * self.loadings), gain) - ratio(jnp.sum(losses * self.loadings), loss)
-        if not only_slope:
-            balance = jnp.where(gain > 0, jnp.log(gain / loss), -jnp.inf)
-            return balance, jnp.where(slope > 0, -balance / slope, jnp.where(balance > 0, -jnp.inf, jnp.inf))
+        constant = ratio(self.constant, size) * jnp.exp(-shift)
+        return Terms(ratio(self.coefficients, size), self.returns - shift, self.loadings, constant)
+
+    def _balance(self, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The sums of the positive terms and of the negative ones, and the slope of the log of their ratio."""
+        growth = stored(jnp.exp(jnp.minimum(self.returns + self.loadings * z, _LARGEST_EXPONENT)))
+        sums, slopes = [], []
+        for sign in (1.0, -1.0):
+            weights = positive_part(sign * self.coefficients)
+            sums.append(jnp.sum(weights * growth) + positive_part(sign * self.constant))
+            slopes.append(ratio(jnp.sum(weights * self.loadings * growth), sums[-1]))
+        return sums[0], sums[1], slopes[0] - slopes[1]
+
+    def _slope_of_root(self, root: jax.Array) -> jax.Array:
+        """Zero, with the derivative of a Newton step."""
+        gain, loss, slope = self._shares()._balance(root)
         excess = ratio(gain - loss, lax.stop_gradient(loss * slope))
-        return excess, jnp.where(jnp.abs(z) < farthest(z), lax.stop_gradient(excess) - excess, 0.0)
+        return jnp.where(jnp.abs(root) < farthest(root), lax.stop_gradient(excess) - excess, 0.0)
 
     def _solve(self, is_precise: bool) -> jax.Array:
-        """Newton's method, kept within a bracket."""
+        """Newton's method, kept within a bracket, on the log of gains over losses, which is nearly linear in `z`."""
         far = farthest(self.returns)
         # The root is then good to about the square of this, and the mean to its fourth power.
         tolerance = 1e-3 if is_precise or self.returns.dtype == jnp.float64 else 0.1
 
         def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             z, low, high, _, count = state
-            balance, move = self._newton_step(z)
+            gain, loss, slope = self._balance(z)
+            balance = jnp.where(gain > 0, jnp.log(gain / loss), -jnp.inf)
+            move = jnp.where(slope > 0, -balance / slope, jnp.where(balance > 0, -jnp.inf, jnp.inf))
             low, high = jnp.where(balance > 0, low, z), jnp.where(balance > 0, z, high)
             target = jnp.clip(z + move, -far, far)
             is_inside = (low <= target) & (target <= high)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxis.models.gaussian import GaussianSteps
+from jaxis.numerics.linalg import diagonal
 from jaxis.numerics.special import far_normal_quantile, normal_tail, positive_part, ratio
 from jaxis.options.conditional import Conditional, Corridor, Fan, crossing, farthest
 from jaxis.runtime.fusion import stored
@@ -34,7 +35,7 @@ def surviving_if_better(
     if corridor is None or steps.mixing is None or steps.mixing.ndim != 2:
         return averaged()
     is_threatened = _threat(*held_still((steps, corridor, option.exposure(spot)[-1]))) > _WORTH_SURVIVING
-    is_triangular = jnp.all(jnp.triu(steps.mixing, 1) == 0) & jnp.all(jnp.diagonal(steps.mixing) > 0)
+    is_triangular = jnp.all(jnp.triu(steps.mixing, 1) == 0) & jnp.all(diagonal(steps.mixing) > 0)
     return lax.cond(
         corridor.knocks_out & is_triangular & is_threatened,
         lambda: _surviving(steps, spot, normals, option, corridor, discount),
@@ -85,9 +86,9 @@ def _surviving(
         (moves, survival), (index, column, own, normal, low, high) = state, asset
         so_far = lax.dynamic_index_in_dim(moves, index, keepdims=False, allow_negative_indices=False)
         normal, share = _truncated(normal, *(jnp.clip((edge - so_far) / own, -far, far) for edge in (low, high)))
-        return (moves + column * normal, survival * share), None
+        return (moves + column * stored(normal), survival * share), None
 
-    assets = jnp.arange(len(spot), dtype=jnp.int32), steps.mixing.T, jnp.diagonal(steps.mixing), drawn, lows, highs
+    assets = jnp.arange(len(spot), dtype=jnp.int32), steps.mixing.T, diagonal(steps.mixing), drawn, lows, highs
     (moves, survival), _ = lax.scan(next_asset, (jnp.zeros_like(spot), jnp.ones(())), assets)
     terms = option.terms(Fan(spot, returns + loading * moves, loading))
     log_scale = terms.log_scale()

@@ -20,7 +20,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 
 from jaxis.core.tree import is_traced
-from jaxis.runtime.fusion import stretch, total, unfused
+from jaxis.runtime.fusion import MOST_WRITTEN_OUT, stored, stretch, total, unfused
 from jaxis.runtime.jaxprs import equations
 
 _Result = TypeVar("_Result")
@@ -193,7 +193,11 @@ class _Batcher:
         return _batched([total(inputs[0].array, equation.params["axes"])])
 
     def _reduce_max(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
-        return _batched([unfused(*_bind(equation, unfused(inputs[0].array)))])
+        array, axes = inputs[0].array, equation.params["axes"]
+        if self.has_slopes or len(axes) != 1 or not 0 < array.shape[axes[0]] <= MOST_WRITTEN_OUT:
+            return _batched([unfused(*_bind(equation, unfused(array)))])
+        extreme = lax.max if equation.primitive.name == "reduce_max" else lax.min
+        return _batched([stored(functools.reduce(extreme, jnp.unstack(array, axis=axes[0])))])
 
     def _total(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         return self._reduce_sum(equation, inputs)

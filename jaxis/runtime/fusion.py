@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-_MOST_WRITTEN_OUT = 12  # terms of a sum
+_MOST_RECOMPUTED, MOST_WRITTEN_OUT = 2, 12  # terms of a sum
 
 
 def unfused(x: jax.Array) -> jax.Array:
@@ -58,6 +58,18 @@ def stack_rows(rows: Sequence[jax.Array]) -> jax.Array:
     return stacked
 
 
+def join_rows(pieces: Sequence[jax.Array], on_cpu: bool) -> jax.Array:
+    """`jnp.concatenate` of blocks of rows. A CPU fills them in one by one, for the same reason."""
+    filled = [piece for piece in pieces if len(piece)]
+    if len(filled) < 2 or not on_cpu:
+        return jnp.concatenate(pieces)
+    shape = sum(map(len, filled)), *filled[0].shape[1:]
+    joined, start = lax.optimization_barrier(jnp.zeros(shape, filled[0].dtype)), 0  # or XLA would make it a padding
+    for piece in filled:
+        joined, start = lax.dynamic_update_slice_in_dim(joined, piece, start, 0), start + len(piece)
+    return joined
+
+
 def total(x: jax.Array, axes: Sequence[int]) -> jax.Array:
     """A sum over some axes. A short one is written out, and so fuses with what makes its terms."""
     return _total.bind(x, axes=tuple(sorted(axes))) if axes else x
@@ -70,11 +82,12 @@ def stretch(x: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 
 def _total_on_cpu(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
-    if not 0 < math.prod(x.shape[axis] for axis in axes) <= _MOST_WRITTEN_OUT:
+    n_terms = math.prod(x.shape[axis] for axis in axes)
+    if not 0 < n_terms <= MOST_WRITTEN_OUT:
         return unfused(lax.reduce_sum(unfused(x), axes))
     for axis in reversed(axes):
         x = functools.reduce(lax.add, jnp.unstack(x, axis=axis))
-    return x
+    return _behind_a_barrier(x) if n_terms > _MOST_RECOMPUTED else x
 
 
 def _stretched(x: jax.Array, shape: tuple[int, ...], axes: tuple[int, ...]) -> jax.Array:

@@ -18,7 +18,7 @@ from jaxis.noise.stream import PATHS_PER_TILT, Stream
 from jaxis.runtime import host, recurrence
 from jaxis.runtime.batching import vmap_last
 from jaxis.runtime.blocks import Address
-from jaxis.runtime.fusion import stored
+from jaxis.runtime.fusion import join_rows, stack_rows, stored
 from jaxis.sampling.integrand import N_CONTROLS, Integrand, MovingLeaves, Outcome
 from jaxis.sampling.mixture import Mixture
 from jaxis.sampling.moments import Weighted, block_mean, block_sums
@@ -58,9 +58,9 @@ class Paths(NamedTuple):
     controls: jax.Array
     statistics: jax.Array
 
-    def packed(self) -> jax.Array:
-        """As one array, which one kernel can store."""
-        return jnp.concatenate([jnp.stack(self[:3]), self.controls, self.statistics])
+    def packed(self, on_cpu: bool) -> jax.Array:
+        """As one array."""
+        return join_rows([stack_rows(self[:3]), self.controls, self.statistics], on_cpu)
 
     @classmethod
     def unpacked(cls, rows: jax.Array, n_statistics: int) -> "Paths":
@@ -129,7 +129,8 @@ def _evaluate(
     # A kernel that both computes an array and picks out its first entry, as the moments do, is not vectorised.
     value = stored(outcome.value)
 
-    statistics = family.join({index: draw.statistics for index, draw in enumerate(draws)}, (n_paths,))
+    pieces = family.pieces({index: draw.statistics for index, draw in enumerate(draws)}, (n_paths,))
+    statistics = join_rows([jnp.zeros((0, n_paths)), *pieces], settings.on_cpu)
     loop = recurrence.repeat if has_slopes else host.repeat
     log_weight = mixture.log_weights(statistics, loop) + sum(draw.log_weight for draw in draws)
     log_weight = stored(log_weight if outcome.is_constant is None else jnp.where(outcome.is_constant, 0.0, log_weight))
@@ -160,7 +161,7 @@ def value_block(
 ) -> Block:
     """For the pilot and the estimate alike."""
     block = _evaluate(settings, *problem, inputs, address, has_slopes=False)
-    return Block(block_sums(block.weighted, block.is_used), block.paths.packed())
+    return Block(block_sums(block.weighted, block.is_used), block.paths.packed(settings.on_cpu))
 
 
 def gradient_block(

@@ -79,7 +79,8 @@ class Method:
         rounds: the most rounds that the pilot may take. With more than one, it searches for rare
             paying regions, and shrinks the tilt by its own noise.
         components: the most tilts in a mixture, for payoffs with separate paying regions.
-        defensive: draw one path in 16 untilted, so that no weight exceeds 16.
+        defensive: draw one path in 16 untilted, so that no weight exceeds 16. With `"adaptive"`, the pilot
+            drops that share if the event is common and one tilt serves all its paths well.
         intensity_floor: no intensity falls below this share of the model's own. Any floor also lifts
             very rare jumps, until some paths in a hundred have one.
         controls: subtract control variates, fitted on the pilot.
@@ -98,7 +99,7 @@ class Method:
     sampler: str = "random"
     rounds: int = 1
     components: int = 1
-    defensive: bool = False
+    defensive: bool | str = False
     intensity_floor: float = 0.0
     controls: bool = False
     conditioning: bool = False
@@ -112,7 +113,7 @@ class Method:
             sampler="sobol",
             rounds=12,
             components=N_SLOTS - 1,
-            defensive=True,
+            defensive="adaptive",
             intensity_floor=0.05,
             controls=True,
             conditioning=True,
@@ -134,8 +135,12 @@ class Method:
             "rounds": as_count("rounds", self.rounds, 1, MAX_ROUNDS),
             "components": as_count("components", self.components, 1, N_SLOTS - 1),
             "intensity_floor": float(as_scalar("intensity_floor", self.intensity_floor, PROBABILITY)),
-            **{name: as_flag(name, getattr(self, name)) for name in ("defensive", "controls", "conditioning")},
+            **{name: as_flag(name, getattr(self, name)) for name in ("controls", "conditioning")},
         }
+        if isinstance(self.defensive, str):
+            check_choice("defensive", self.defensive, ("adaptive",))
+        else:
+            converted["defensive"] = as_flag("defensive", self.defensive)
         if self.n_pilot is not None:
             converted["n_pilot"] = as_count("n_pilot", self.n_pilot, 1, MAX_PILOT_NUMBERS)
         self.__dict__.update(converted)

@@ -41,7 +41,7 @@ class Mixture(NamedTuple):
         chex.assert_shape(tilts, (None, family.size))
         log_shares = xp.maximum(xp.log(slot_shares(slots, size.n_tilts)), _LOG_OF_NOTHING)
         tilts = xp.concatenate([tilts, xp.broadcast_to(tilts[:1], (size.n_tilts - len(tilts), family.size))])
-        slots = xp.concatenate([slots, xp.full(size.n_slots - len(slots), UNTILTED, slots.dtype)])
+        slots = xp.concatenate([slots, xp.broadcast_to(slots[:1], size.n_slots - len(slots))])
         terms = _log_weight_terms(family, tilts) if family.size else (xp.zeros(len(tilts)), tilts)
         return cls(tilts, slots, log_shares, *terms)
 
@@ -62,14 +62,14 @@ class Mixture(NamedTuple):
             return _row(self.offsets, index) + _weighted_sum(_row(self.slopes, index), statistics)
 
         def add_density(index: jax.Array, log_density: jax.Array) -> jax.Array:
-            own = _row(self.log_shares, index) - under_tilt(index)
+            own = _row(self.log_shares, first + index) - under_tilt(first + index)
             higher, lower = xp.maximum(log_density, own), xp.minimum(log_density, own)
             return higher + xp.log(1 + xp.exp(lower - higher))  # `logaddexp` takes twice as long
 
         if len(self.slots) == 1:
             return under_tilt(self.slots[0])
-        # A tilt after the last that draws any path costs nothing.
-        return -loop(add_density, self.slots.max() + 1, xp.full(statistics.shape[1], _LOG_OF_NOTHING, statistics.dtype))
+        first, last = self.slots.min(), self.slots.max()  # no tilt outside these draws any path
+        return -loop(add_density, last - first + 1, xp.full(statistics.shape[1], _LOG_OF_NOTHING, statistics.dtype))
 
 
 def slot_shares(slots: jax.Array, n_tilts: int) -> jax.Array:

@@ -18,6 +18,7 @@ from jaxis.tuning.pilot import Sample, log_total_and_size, with_row
 from jaxis.tuning.shrinkage import denoised, towards_no_tilt
 
 _POOR_FIT = 5.0  # second moment over squared mean, above which one tilt may be straddling regions
+_MANY_PAYING = 200.0  # effective paths, of which each region that matters has some
 _RARE = 1e3  # the same ratio, untilted
 _WORTH_A_MIXTURE = 2.0  # the fall in second moment that repays splitting the Sobol points
 _ROUGH = 1e-5  # a Newton decrement far below the noise of a small round
@@ -89,8 +90,11 @@ def fit(sample: Sample, previous: Fit, slope: jax.Array | None, method: Method, 
         # A rare event's gain dwarfs its tilt's noise, but the few paths of an early round cannot show it.
         shrunk = towards_no_tilt(parameters[0], untilted_value - optimum.value, n_paying, space)
         single = xp.where(is_rare, parameters[0], xp.clip(shrunk, *bounds))
-    is_defensive = np.arange(n_slots(method)) >= n_slots(method) - method.defensive
-    best = tried(xp.tile(single, (method.components, 1)), xp.asarray(np.where(is_defensive, UNTILTED, 1), np.int32))
+    is_defensive = xp.asarray(np.arange(n_slots(method)) >= n_slots(method) - bool(method.defensive))
+    if method.defensive == "adaptive":  # the share splits the Sobol points, which may cost a third in variance
+        is_safe = (optimum.value < math.log(_POOR_FIT)) & ~(is_rare | previous.is_rare) & (n_paying > _MANY_PAYING)
+        is_defensive = is_defensive & ~is_safe
+    best = tried(xp.tile(single, (method.components, 1)), xp.where(is_defensive, UNTILTED, 1).astype(np.int32))
 
     def consider_a_mixture(state: tuple[Candidate, jax.Array]) -> tuple[Candidate, jax.Array]:
         (best, is_full), values = state, xp.where(xp.isnan(optima.value[1:]), -np.inf, optima.value[1:])
@@ -158,6 +162,6 @@ def _optima(
 def _share_out_slots(shares: jax.Array, method: Method) -> jax.Array:
     """In proportion to `shares`, with at least one for each share that matters. The defensive slot comes last."""
     matters, count = shares > _SMALLEST_SHARE, n_slots(method)
-    ends = xp.cumsum(matters) + xp.round(xp.cumsum(shares) * (count - method.defensive - matters.sum()))
+    ends = xp.cumsum(matters) + xp.round(xp.cumsum(shares) * (count - bool(method.defensive) - matters.sum()))
     passed = xp.sum(np.arange(count)[:, None] >= ends, axis=1)
     return xp.where(passed < len(shares), 1 + passed, UNTILTED).astype(np.int32)
