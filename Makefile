@@ -1,10 +1,11 @@
 # Each target sets up what it needs in a local virtual environment.
 PYTHON ?= python3
 VENV ?= .venv
+GPU_VENV ?= $(VENV)-gpu
 RUN = $(VENV)/bin/python
 PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest --numprocesses=logical --maxprocesses=4 --dist=loadfile
 
-.PHONY: demo test test-all references coverage lint wheel notebooks notebooks-small bench battery scaling clean
+.PHONY: demo test test-all references coverage lint wheel notebooks notebooks-small bench gpu-report battery scaling clean
 
 demo: $(VENV)/.base
 	$(RUN) -m jaxis
@@ -38,6 +39,9 @@ notebooks-small: $(VENV)/.extra-test
 bench: $(VENV)/.extra-bench
 	$(RUN) -m benchmarks $(SECTIONS)
 
+gpu-report: $(GPU_VENV)/.compiler
+	$(GPU_VENV)/bin/python -m benchmarks.gpu_report $(MODELS)
+
 battery: $(VENV)/.base
 	$(RUN) -m benchmarks.battery
 
@@ -45,7 +49,7 @@ scaling: $(VENV)/.base
 	$(RUN) -m benchmarks.scaling
 
 clean:
-	rm -rf $(VENV) dist
+	rm -rf $(VENV) $(GPU_VENV) dist
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -54,4 +58,10 @@ $(VENV)/.base: pyproject.toml
 
 $(VENV)/.extra-%: $(VENV)/.base
 	$(RUN) -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# The GPU's compiler takes 1.2 GB, and needs no driver.
+$(GPU_VENV)/.compiler: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable . "jax[cuda12-local]" nvidia-cuda-nvcc-cu12
 	touch $@

@@ -75,7 +75,7 @@ def cold(name):
 
 
 def dax_against_quantlib():
-    from benchmarks.timing import best_times, report
+    from jaxis.bench.timing import best_times, report
 
     rows = []
     for name in STARTS:

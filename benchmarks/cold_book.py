@@ -109,7 +109,7 @@ def warm_seconds_a_trade(n_trades=200):
 
 
 def against_numpy():
-    from benchmarks.timing import report
+    from jaxis.bench.timing import report
 
     runs = [(baseline, *(cold(way, baseline) for way in WAYS)) for baseline in (numpy_baseline() for _ in range(3))]
     theirs = np.median([np.cumsum(baseline[:, 2]) for baseline, _, _ in runs], axis=0)

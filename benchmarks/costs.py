@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxis
 from benchmarks.scaling import contract
-from benchmarks.timing import best_times, mesh, once, report
+from jaxis.bench.timing import best_times, mesh, once, report
 from jaxis.demo.cases import build, middle_strikes
 
 CRUDE = jaxis.Method(tilt=())

@@ -7,7 +7,7 @@ import numpy as np
 import QuantLib as ql
 
 import jaxis
-from benchmarks.timing import best_times, mesh, report
+from jaxis.bench.timing import best_times, mesh, report
 
 # Ballestra, Pacelli and Zirilli 2007, as in QuantLib's test suite; then an ordinary equity smile.
 CASES = {

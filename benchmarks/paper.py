@@ -7,8 +7,8 @@ import numpy as np
 from scipy.stats import gmean
 
 import jaxis
-from benchmarks.timing import best_times, mesh, once, report
 from benchmarks.yardstick import crude_numba, table1
+from jaxis.bench.timing import best_times, mesh, once, report
 from jaxis.demo.cases import build, middle_strikes
 
 CRUDE = jaxis.Method(tilt=())

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxis
-from benchmarks.timing import mesh, report
+from jaxis.bench.timing import mesh, report
 from jaxis.demo.cases import build, middle_strikes
 
 WITHOUT = {

@@ -50,7 +50,7 @@ def _measure(servers, table, method, n_keys):
 
 
 def against_release():
-    from benchmarks.timing import report
+    from jaxis.bench.timing import report
 
     archive, rows = subprocess.check_output(["git", "archive", RELEASE, "jaxis"], cwd=ROOT), []
     with tempfile.TemporaryDirectory() as folder:

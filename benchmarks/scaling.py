@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 
 import jaxis
-from benchmarks.timing import best_times, mesh, once
+from jaxis.bench.timing import best_times, mesh, once
 
 METHODS = {"crude": jaxis.Method(tilt=()), "paper": jaxis.Method(), "auto": "auto"}
 

@@ -6,13 +6,16 @@ import re
 import socket
 import subprocess
 import sys
+import threading
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
 
 import jaxis
+from jaxis.runtime import blocks, machine
 from tests import exact
 from tests.support import CALL, CRUDE, KEY, MERTON, PAPER, assert_agrees
 
@@ -86,6 +89,68 @@ def test_an_accelerators_settings_give_right_prices(monkeypatch):
     option = jaxis.Barrier(strike=100, lower=80, upper=140, maturity=1, n_steps=6)
     estimate = jaxis.price(KEY, MERTON, option, method=replace(PAPER, sampler="sobol"))
     assert_agrees(estimate, exact.levy_barrier(MERTON, option), max_stderr=0.02)
+
+
+TWO_ASSETS = {"spot": [100, 90], "correlation": 0.4}
+MANY_JUMPS = replace(MERTON, jump_intensity=9, jump_std=0.05, jump_mean=0)  # no block of it can run straight
+BNS = jaxis.BNS(spot=100, rate=0.03, variance=0.03, kappa=1.2, jump_intensity=1.5, jump_mean=0.04, leverage=-2)
+HESTON = jaxis.Heston(
+    spot=100, rate=0.03, variance=0.04, kappa=1.5, long_variance=0.04, vol_of_vol=0.4, spot_vol_correlation=-0.7
+)
+SPREAD = jaxis.Barrier(strike=0, lower=80, weights=[1, -1], maturity=1, n_steps=3)
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Calls a function as an accelerator would run it, if that were small enough to run short jobs straight."""
+
+    def call(fn):
+        with monkeypatch.context() as patch:
+            patch.setattr(jax, "default_backend", lambda: "gpu")
+            patch.setattr(machine, "_ACCELERATOR", machine._ACCELERATOR._replace(paths=2**14))
+            return fn()
+
+    return call
+
+
+@pytest.mark.parametrize(
+    ("models", "option", "method"),
+    [
+        ([MERTON, replace(MERTON, jump_intensity=3.3), MANY_JUMPS], ASIAN, CRUDE),
+        pytest.param([MERTON, MANY_JUMPS], ASIAN, "auto", marks=slow),
+        pytest.param([MERTON], jaxis.European(strike=400, maturity=1), "auto", marks=slow),
+        pytest.param([BNS, replace(BNS, jump_intensity=12)], ASIAN, PAPER, marks=slow),
+        pytest.param([HESTON], jaxis.Cliquet(local_cap=0.05, maturity=1, n_steps=4), CRUDE, marks=slow),
+        pytest.param([replace(MERTON, **TWO_ASSETS)], SPREAD, "auto", marks=slow),
+        pytest.param([replace(BNS, **TWO_ASSETS)], SPREAD, CRUDE, marks=slow),
+    ],
+)
+def test_straight_blocks_give_the_result_of_looping_ones(as_accelerator, models, option, method):
+    for model in models:
+        run = partial(jaxis.price, KEY, model, option, method=method, n_paths=2**15)
+        assert_same(as_accelerator(run), run())
+
+
+@slow
+def test_straight_blocks_in_jit_and_grad(as_accelerator):
+    def slopes(model):
+        value = jax.value_and_grad(lambda m: jaxis.price(KEY, m, ASIAN, method=PAPER, n_paths=50_000).value)
+        return jax.tree.leaves(jax.jit(value)(model))
+
+    for model in MERTON, MANY_JUMPS:
+        np.testing.assert_allclose(as_accelerator(partial(slopes, model)), slopes(model), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", [PAPER, "auto"], ids=["paper", "auto"])
+def test_with_no_mesh_all_cores_share_the_paths(monkeypatch, method):
+    threads, run = set(), blocks.run_blocks.on_device
+    monkeypatch.setattr(blocks.run_blocks, "on_device", lambda *args: threads.add(threading.get_ident()) or run(*args))
+    results = []
+    for cores in 1, 3:
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _, cores=cores: range(cores), raising=False)
+        results.append(jaxis.price(KEY, MERTON, ASIAN, method=method, n_paths=2**19))
+        assert (len(threads) > 1) == (cores > 1)
+    assert (results[0].value, results[0].stderr) == (results[1].value, results[1].stderr)
 
 
 def test_the_block_size_can_be_set():

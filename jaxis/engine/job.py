@@ -84,6 +84,9 @@ class Job(Tree):
             machine=self.machine,
             pilot=pilot,
             longest_span=None if is_on_host() else self.budget.cap,
+            has_tolerance=self.tolerance is not None and not is_on_host(),
+            runs_straight=moving is None
+            and self.machine.repays_straight_blocks(self.n_paths if is_on_host() else N_REPLICATES * self.budget.cap),
             moving=moving,
         )
 

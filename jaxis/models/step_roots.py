@@ -14,6 +14,7 @@ from jaxis.numerics.special import ratio, safe_sqrt
 
 _SAME_WITHIN = 4  # units of rounding, between 1 and the overlap of two volatilities that move in proportion
 _MOST_UNROLLED = 8  # assets
+_Pair = tuple[jax.Array, jax.Array]
 
 
 def assets_of_pairs(n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -28,7 +29,7 @@ def _places(n: int) -> np.ndarray:
 
 
 @jax.custom_jvp
-def pairs_of(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+def pairs_of(values: jax.Array) -> _Pair:
     """From a value for each asset on the last axis, those of each pair's first asset and of its second."""
     *rest, n = values.shape
     n_gaps = n // 2 + 1
@@ -39,11 +40,12 @@ def pairs_of(values: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @pairs_of.defjvp
-def _slopes_of_pairs(primals: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple[tuple[jax.Array, ...], ...]:
+def _slopes_of_pairs(primals: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple[_Pair, _Pair]:
     """As products, since a slice's way back is a padding, which a CPU does not vectorise."""
     n = primals[0].shape[-1]
     picks = jnp.eye(n, dtype=primals[0].dtype)
-    return pairs_of(*primals), tuple(matmul(changes[0], picks[:, assets]) for assets in assets_of_pairs(n))
+    first, second = (matmul(changes[0], picks[:, assets]) for assets in assets_of_pairs(n))
+    return pairs_of(*primals), (first, second)
 
 
 def step_roots(correlation: jax.Array, is_definite: jax.Array, integrals: jax.Array) -> jax.Array:

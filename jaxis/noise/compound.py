@@ -17,6 +17,7 @@ from jaxis.runtime.fusion import stored
 from jaxis.runtime.recurrence import sum_of_steps
 
 _PAST_ALL_DATES = 3.0
+_JUMPS_IF_STRAIGHT = 16  # of a source, in one pass: enough for a million paths with a mean of 3
 
 
 class _Totals(NamedTuple):
@@ -96,7 +97,8 @@ class CompoundPoisson(Jumping, kw_only=False):
         ends = stream.per_path(jnp.where(ends >= ends[-1], _PAST_ALL_DATES - 1, ends))
         law, drawn_law, two_sided = self._tilted_law(), self._drawn_law(), self._two_sided()
         needs_counts = len(means) > 1 or (rows > 1 and self._is_differentiated)
-        order = np.arange(JUMPS_A_PASS, dtype=np.int32)[:, None]
+        width = _JUMPS_IF_STRAIGHT if stream.loops.is_straight else JUMPS_A_PASS
+        order = np.arange(width, dtype=np.int32)[:, None]
         coordinates = columns * (1 + 2 * order) + np.arange(columns)
 
         def log_weight(sizes: jax.Array) -> jax.Array:
@@ -107,9 +109,9 @@ class CompoundPoisson(Jumping, kw_only=False):
             return result + jnp.where(jnp.isfinite(log_density), log_density - lax.stop_gradient(log_density), 0.0)
 
         def one_pass(index: jax.Array, _: None) -> tuple[None, _Totals]:
-            shift = index * (2 * JUMPS_A_PASS * columns)
+            shift = index * (2 * width * columns)
             sizes = law.quantile(*stream.levels(coordinates, shift), size_tilt)
-            happens = (index * JUMPS_A_PASS + order)[..., None] < counts
+            happens = (index * width + order)[..., None] < counts
             shares = stream.uniforms(coordinates + columns, shift) if rows > 1 else 0.0  # of the horizon
             dates = jnp.unstack(stored(jnp.where(happens, shares, _PAST_ALL_DATES)))
 
@@ -124,7 +126,7 @@ class CompoundPoisson(Jumping, kw_only=False):
                 log_weight=jnp.where(happens, log_weight(sizes), 0.0).sum(axis=(0, 1)) if is_weighed else None,
             )
 
-        return sum_of_steps(one_pass, (stream.largest(counts) + JUMPS_A_PASS - 1) // JUMPS_A_PASS, None)
+        return sum_of_steps(one_pass, stream.loops.turns(jnp.ceil(counts / width), usual=1), None)
 
 
 def _increments(running: jax.Array) -> jax.Array:

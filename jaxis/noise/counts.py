@@ -11,6 +11,7 @@ from jax import lax
 from jaxis.core.limits import MAX_INTENSITY
 from jaxis.noise.stream import Levels, Stream
 from jaxis.numerics.special import horner
+from jaxis.runtime import host
 
 _ABOVE, _BELOW = 22, 4  # counts tried in one pass; one pass serves any mean up to 3
 _STIRLING_SERIES = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
@@ -43,7 +44,7 @@ def poisson_quantile(mean: jax.Array, levels: Levels, stream: Stream) -> jax.Arr
     depth = 37.0 if mean.dtype == jnp.float64 else 23.0  # minus the log of the smallest uniform
     reach = jnp.sqrt(2 * (depth + 7) * mean) + depth / 3  # Bernstein's bound, with room to spare
     mode = jnp.floor(mean)
-    n_passes = stream.largest(jnp.ceil(jnp.maximum(reach / _ABOVE, jnp.minimum(reach, mode) / _BELOW)))
+    n_passes = stream.loops.turns(jnp.ceil(jnp.maximum(reach / _ABOVE, jnp.minimum(reach, mode) / _BELOW)), usual=1)
     # A pass tries some counts above the mode, farthest first, and then some below it.
     widths = np.repeat([_ABOVE, -_BELOW], [_ABOVE, _BELOW]).astype(mean.dtype)[:, None]
     places = np.append(np.arange(_ABOVE), -np.arange(_BELOW)).astype(mean.dtype)[:, None]
@@ -55,13 +56,13 @@ def poisson_quantile(mean: jax.Array, levels: Levels, stream: Stream) -> jax.Arr
 
     def close_in(index: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         counts, tails = state
-        tried = mode + ((n_passes - index).astype(mean.dtype) * widths - places)
+        tried = mode + (jnp.asarray(n_passes - index, mean.dtype) * widths - places)
         beyond = jnp.where(is_above, tails[_ABOVE - 1], tails[-1])
-        tails = _for_each_tilt(tail_sums, tried, mean, n_tilts) + beyond
-        return counts + _passed(levels, tails[..., None]), tails
+        tails = _for_each_tilt(tail_sums, tried, mean, n_tilts if stream.on_cpu else 1) + beyond
+        return counts + _passed(levels, tails[..., None], stream.on_cpu), tails
 
     start = jnp.broadcast_to(mode[:, None], levels.below.shape), jnp.zeros((len(widths), len(mean)))
-    return lax.fori_loop(0, n_passes, close_in, start)[0].reshape(shape)
+    return host.repeat(close_in, n_passes, start)[0].reshape(shape)
 
 
 def _for_each_tilt(fn: Callable[..., jax.Array], tried: jax.Array, mean: jax.Array, n_tilts: int) -> jax.Array:
@@ -75,8 +76,12 @@ def _for_each_tilt(fn: Callable[..., jax.Array], tried: jax.Array, mean: jax.Arr
     )
 
 
-def _passed(levels: Levels, tails: jax.Array) -> jax.Array:
+def _passed(levels: Levels, tails: jax.Array, on_cpu: bool) -> jax.Array:
     """The counts above the mode that each level reaches, less those below it."""
+    if not on_cpu:  # a sum is a loop within the kernel there, and quick to compile
+        return (levels.above[None] < tails[:_ABOVE]).sum(axis=0, dtype=float) - (
+            levels.below[None] < tails[_ABOVE:]
+        ).sum(axis=0, dtype=float)
     count = jnp.zeros(levels.below.shape, jnp.int32)
     for place, tail in enumerate(jnp.unstack(tails)):
         level, step = (levels.above, lax.add) if place < _ABOVE else (levels.below, lax.sub)

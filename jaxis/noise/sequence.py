@@ -20,6 +20,7 @@ from jaxis.runtime.fusion import stack_rows, stored, stretch, total
 from jaxis.runtime.recurrence import sum_of_steps
 
 _MOST_UNROLLED = 16
+_USUAL_PASSES = 4  # enough for a million paths with a mean of 3 jumps
 _State = Any  # the fold's own pytree
 
 
@@ -106,7 +107,7 @@ class JumpSequence(Jumping):
             )
 
         start = jax.tree.map(lambda leaf: jnp.asarray(leaf)[..., None] + jnp.zeros(stream.n_paths), (0.0, self.start))
-        draw = sum_of_steps(one_pass, (stream.largest(count) + JUMPS_A_PASS - 1) // JUMPS_A_PASS, start)
+        draw = sum_of_steps(one_pass, stream.loops.turns(jnp.ceil(count / JUMPS_A_PASS), _USUAL_PASSES), start)
         value, statistics = jax.tree.map(lambda sums: jnp.moveaxis(sums, -2, 0), draw[:2])
         return Draw(value, statistics, draw.log_weight if scores_dates else 0.0)
 

@@ -16,7 +16,8 @@ from jax import lax
 
 from jaxis.noise import sobol
 from jaxis.runtime.fusion import stored
-from jaxis.runtime.machine import BLOCK_AXIS, LONGEST_BLOCK
+from jaxis.runtime.loops import Loops
+from jaxis.runtime.machine import LONGEST_BLOCK
 
 SAMPLERS = ("random", "sobol", "jax")
 N_SEED_WORDS = 4
@@ -64,17 +65,12 @@ class Stream:
     dimensions: np.ndarray | None = None  # the Sobol dimension of each leading coordinate, or -1
     uses_sobol: jax.Array | bool = True  # False for the paper's pilot, which shares the estimate's program
     on_cpu: bool = True
-    is_grouped: bool = False  # whether several blocks run side by side, under `vmap`
+    loops: Loops = dataclasses.field(default_factory=Loops)
 
     def per_path(self, values: jax.Array) -> jax.Array:
         """From an entry for each tilt on the last axis, an array that broadcasts against the paths."""
         n_tilts = values.shape[-1]
         return values if n_tilts == 1 else stored(jnp.repeat(values, self.n_paths // n_tilts, axis=-1))
-
-    def largest(self, counts: jax.Array) -> jax.Array:
-        """The largest count in all the blocks that run together, so that they share one loop."""
-        largest = counts.max().astype(jnp.int32)
-        return lax.pmax(largest, BLOCK_AXIS) if self.is_grouped else largest
 
     def levels(self, coordinates: np.ndarray, shift: jax.Array | None = None) -> Levels:
         """Uniforms of shape `coordinates.shape + (n_paths,)`. A loop passes its progress as `shift`."""
@@ -114,7 +110,8 @@ class Stream:
         )
 
     def _keys(self, index: np.ndarray | jax.Array, purpose: int, segment: jax.Array | _WORD) -> tuple[jax.Array, ...]:
-        return _coordinate_keys(self.seed, _WORD(4 * self.source + purpose), segment, index)
+        keys = _coordinate_keys(self.seed, _WORD(4 * self.source + purpose), segment, index)
+        return keys if self.on_cpu else lax.optimization_barrier(keys)  # or every path would compute them anew
 
     def _random_words(self, index: np.ndarray | jax.Array, purpose: int) -> jax.Array:
         if self.sampler == "jax":

@@ -92,8 +92,10 @@ def while_loop(goes_on: Callable[[_State], jax.Array], step: Callable[[_State], 
     return state
 
 
-def repeat(step: Callable[[jax.Array, _State], _State], count: jax.Array, state: _State) -> _State:
-    """`state = step(index, state)` for each index below `count`."""
+def repeat(step: Callable[[jax.Array, _State], _State], count: jax.Array | int, state: _State) -> _State:
+    """`state = step(index, state)` for each index below `count`. A Python count is written out."""
+    if isinstance(count, int):
+        return functools.reduce(lambda state, index: step(xp.asarray(index, np.int32), state), range(count), state)
     return while_loop(lambda s: s[0] < count, lambda s: (s[0] + 1, step(*s)), (xp.zeros_like(count), state))[1]
 
 

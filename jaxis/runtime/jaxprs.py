@@ -1,9 +1,10 @@
-"""What can be read off a traced function: whether it is the same as another, and how much it allocates."""
+"""What can be read off a traced function: its operations, whether it is the same as another, and what it allocates."""
 
 import hashlib
 import itertools
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -18,6 +19,27 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def array_type(atom: Var | Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, atom.aval)
+
+
+def bind(equation: JaxprEqn, *arrays: jax.Array) -> list[jax.Array]:
+    """The equation's operation, on other inputs."""
+    result = equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(equation.params))
+    return list(result) if equation.primitive.multiple_results else [result]
+
+
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """Of a scan's constants and of what it carries. They are found by rank, as JAX versions name them differently."""
+    body = equation.params["jaxpr"].jaxpr
+
+    def count_unsliced(outer: Sequence[Var | Literal], inner: Sequence[Var | Literal]) -> int:
+        return sum(array_type(a).ndim == array_type(b).ndim for a, b in zip(outer, inner, strict=True))
+
+    n_carried = count_unsliced(equation.outvars, body.outvars)
+    return count_unsliced(equation.invars, body.invars) - n_carried, n_carried
 
 
 def has_own_slopes(jaxpr: Jaxpr) -> bool:

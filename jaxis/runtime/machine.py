@@ -64,6 +64,11 @@ class Machine:
         return 1 if self.mesh is None else self.mesh.size
 
     @property
+    def has_idle_cores(self) -> bool:
+        """A CPU is one device, and runs a block on one core."""
+        return self.on_cpu and self.mesh is None
+
+    @property
     def is_in_explicit_mesh(self) -> bool:
         """Whether the caller's `jax.set_mesh` would make sharding a part of every array's type."""
         return self.mesh is not None and AxisType.Explicit in jax.sharding.get_abstract_mesh().axis_types
@@ -74,6 +79,10 @@ class Machine:
         paths = floor_power_of_two(self.block_size or min(capacity.paths, capacity.numbers / numbers_per_path))
         block = min(max(paths // capacity.blocks, SHORTEST_BLOCK), LONGEST_BLOCK)
         return block, max(paths // block, 1)
+
+    def repays_straight_blocks(self, n_paths: int) -> bool:
+        """They take several times as long to compile (see `loops.py`), so a short run does without."""
+        return not self.on_cpu and n_paths >= _ACCELERATOR.paths
 
     def spread(self, fn: Callable[[_Shared, _Own], _Result], shared: _Shared, own: _Own) -> _Result:
         """Run `fn(shared, own)` on each device's share of the first axis of `own`. It must close over no array."""

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 _N_CHECKPOINTS = 16
@@ -16,11 +17,19 @@ _Step = Callable[[list[jax.Array], jax.Array, _State], tuple[_State, _Term]]
 _Saved = tuple[list[jax.Array], jax.Array, _State]  # what the steps close over, their count, and the checkpoints
 
 
-def sum_of_steps(step: Callable[[jax.Array, _State], tuple[_State, _Term]], count: jax.Array, state: _State) -> _Term:
+def sum_of_steps(
+    step: Callable[[jax.Array, _State], tuple[_State, _Term]], count: jax.Array | int, state: _State
+) -> _Term:
     """Run `state, term = step(index, state)` for each index below `count`, and sum the terms.
 
-    The way back keeps a few states, and steps forward again from the nearest.
+    The way back keeps a few states, and steps forward again from the nearest. A Python count is written out.
     """
+    if isinstance(count, int):
+        terms = []
+        for index in np.arange(count, dtype=np.int32):
+            state, term = step(index, state)  # type: ignore[arg-type]
+            terms.append(term)
+        return functools.reduce(functools.partial(jax.tree.map, jnp.add), terms)
     program, shapes = jax.make_jaxpr(step, return_shape=True)(jnp.zeros_like(count), state)
 
     def explicit(captured: list[jax.Array], index: jax.Array, state: _State) -> tuple[_State, _Term]:
@@ -30,7 +39,7 @@ def sum_of_steps(step: Callable[[jax.Array, _State], tuple[_State, _Term]], coun
     return _sum(explicit, list(program.consts), count, state, jax.tree.map(jnp.zeros_like, shapes[1]))
 
 
-def repeat(step: Callable[[jax.Array, jax.Array], jax.Array], count: jax.Array, state: jax.Array) -> jax.Array:
+def repeat(step: Callable[[jax.Array, jax.Array], jax.Array], count: jax.Array | int, state: jax.Array) -> jax.Array:
     """The last of `state = step(index, state)`, for each index below a positive `count`."""
 
     def last_only(index: jax.Array, state: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -25,6 +25,14 @@ def stop_if_abandoned() -> None:
         raise CancelledError
 
 
+def free_cores() -> int:
+    """Within `side_by_side`, the other cores have items of their own."""
+    if _abandoned.get() is not None:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MOST_THREADS)
+
+
 def side_by_side(
     fn: Callable[[_Item], _Result], items: Iterable[_Item], is_serial: bool
 ) -> Generator[_Result, None, None]:
@@ -34,7 +42,7 @@ def side_by_side(
 
     JAX's settings belong to a thread. The usual ones are handed on, and under any other it all stays on this thread.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = free_cores()
     n_threads, event = min(cores + 1, _MOST_THREADS), threading.Event()
     has_x64, device = jax.enable_x64.value, jax.default_device.value
 

@@ -15,10 +15,10 @@ from jaxis.noise.joint import JointFamily, Resolution
 from jaxis.noise.sobol import sobol_dimensions
 from jaxis.noise.source import Draw, Source
 from jaxis.noise.stream import PATHS_PER_TILT, Stream
-from jaxis.runtime import host, recurrence
 from jaxis.runtime.batching import vmap_last
-from jaxis.runtime.blocks import Address
+from jaxis.runtime.blocks import Address, Block
 from jaxis.runtime.fusion import join_rows, stack_rows, stored
+from jaxis.runtime.loops import Loops
 from jaxis.sampling.integrand import N_CONTROLS, Integrand, MovingLeaves, Outcome
 from jaxis.sampling.mixture import Mixture
 from jaxis.sampling.moments import Weighted, block_mean, block_sums
@@ -38,6 +38,7 @@ class BlockSettings:
     has_independent_pilot: bool  # which is pseudo-random under any sampler
     on_cpu: bool
     is_grouped: bool
+    is_straight: bool = False  # see `runtime/loops.py`
 
 
 class BlockInputs(NamedTuple):
@@ -66,11 +67,6 @@ class Paths(NamedTuple):
     def unpacked(cls, rows: jax.Array, n_statistics: int) -> "Paths":
         split = len(rows) - n_statistics
         return cls(rows[0], rows[1], rows[2], rows[3:split], rows[split:])
-
-
-class Block(NamedTuple):
-    sums: jax.Array  # for the estimate: see `moments.block_sums`
-    paths: jax.Array | None  # for the pilot: packed `Paths`
 
 
 def draw_noise(noise: Sequence[Source], family: JointFamily, tilts: jax.Array, stream: Stream) -> list[Draw]:
@@ -115,15 +111,19 @@ def _evaluate(
         slots = slots.at[inputs.span.slot_of(starts)].get(mode="clip")
     tilts = stored(mixture.tilts.at[slots].get(mode="clip").T)
     uses_sobol = ~inputs.is_pilot if settings.has_independent_pilot else True
-    stream = Stream(
-        seed, first_path, n_paths, 0, settings.sampler, None, uses_sobol, settings.on_cpu, settings.is_grouped
-    )
+    loops = Loops(settings.is_straight, settings.is_grouped)
+    stream = Stream(seed, first_path, n_paths, 0, settings.sampler, None, uses_sobol, settings.on_cpu, loops)
     draws = draw_noise(noise, family, tilts, stream)
 
     is_surveyed = lax.rem(replicate, np.uint32(_SURVEYED_EVERY)) == 0
     evaluate = functools.partial(integrand.evaluate, survey_weight=jnp.where(is_surveyed, float(_SURVEYED_EVERY), 0.0))
     outcome = vmap_last(
-        evaluate, *(draw.value for draw in draws), n_paths=n_paths, on_cpu=settings.on_cpu, has_slopes=has_slopes
+        evaluate,
+        *(draw.value for draw in draws),
+        n_paths=n_paths,
+        on_cpu=settings.on_cpu,
+        has_slopes=has_slopes,
+        loops=loops,
     )
     chex.assert_shape(outcome.value, (n_paths,))
     # A kernel that both computes an array and picks out its first entry, as the moments do, is not vectorised.
@@ -131,10 +131,9 @@ def _evaluate(
 
     pieces = family.pieces({index: draw.statistics for index, draw in enumerate(draws)}, (n_paths,))
     statistics = join_rows([jnp.zeros((0, n_paths)), *pieces], settings.on_cpu)
-    loop = recurrence.repeat if has_slopes else host.repeat
-    log_weight = mixture.log_weights(statistics, loop) + sum(draw.log_weight for draw in draws)
+    log_weight = mixture.log_weights(statistics, loops, has_slopes) + sum(draw.log_weight for draw in draws)
     log_weight = stored(log_weight if outcome.is_constant is None else jnp.where(outcome.is_constant, 0.0, log_weight))
-    factor = jnp.exp(log_weight + outcome.log_scale)
+    value, factor = loops.spoilt_if_short(value), jnp.exp(log_weight + outcome.log_scale)
     payoff = estimator = value * factor
     controls = jnp.zeros((0, n_paths))
     if settings.uses_controls:
@@ -161,7 +160,9 @@ def value_block(
 ) -> Block:
     """For the pilot and the estimate alike."""
     block = _evaluate(settings, *problem, inputs, address, has_slopes=False)
-    return Block(block_sums(block.weighted, block.is_used), block.paths.packed(settings.on_cpu))
+    rows = None if settings.is_straight else block.paths.packed(settings.on_cpu)
+    sums = block_sums(block.weighted, block.is_used)
+    return Block(sums, rows, jnp.isnan(sums).any())
 
 
 def gradient_block(

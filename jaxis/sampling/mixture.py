@@ -1,6 +1,5 @@
 """The law that paths are drawn from: a few tilts, each with its share of the paths."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import chex
@@ -9,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.noise.joint import JointFamily
-from jaxis.runtime import host
+from jaxis.runtime import host, recurrence
 from jaxis.runtime.host import xp
+from jaxis.runtime.loops import Loops
 from jaxis.runtime.programs import FOR_NO_PATHS, program
 
 UNTILTED = 0  # the first tilt of every mixture is the model's own law
 _LOG_OF_NOTHING = -1e4
 _MOST_UNROLLED = 8
-
-Loop = Callable[[Callable[[jax.Array, jax.Array], jax.Array], jax.Array, jax.Array], jax.Array]
+_USUAL_TILTS = 2  # the model's own, and one more
 
 
 class MixtureSize(NamedTuple):
@@ -55,21 +54,25 @@ class Mixture(NamedTuple):
         offsets, slopes = jax.vmap(family.log_weight_terms)(self.tilts)
         return self._replace(offsets=offsets, slopes=slopes)
 
-    def log_weights(self, statistics: jax.Array, loop: Loop = host.repeat) -> jax.Array:
+    def log_weights(self, statistics: jax.Array, loops: Loops | None = None, has_slopes: bool = False) -> jax.Array:
         """The log of the model's density over the mixture's, from statistics of shape (entries, paths)."""
 
         def under_tilt(index: jax.Array) -> jax.Array:
             return _row(self.offsets, index) + _weighted_sum(_row(self.slopes, index), statistics)
 
-        def add_density(index: jax.Array, log_density: jax.Array) -> jax.Array:
-            own = _row(self.log_shares, first + index) - under_tilt(first + index)
-            higher, lower = xp.maximum(log_density, own), xp.minimum(log_density, own)
-            return higher + xp.log(1 + xp.exp(lower - higher))  # `logaddexp` takes twice as long
-
         if len(self.slots) == 1:
             return under_tilt(self.slots[0])
         first, last = self.slots.min(), self.slots.max()  # no tilt outside these draws any path
-        return -loop(add_density, last - first + 1, xp.full(statistics.shape[1], _LOG_OF_NOTHING, statistics.dtype))
+
+        def add_density(index: jax.Array, log_density: jax.Array) -> jax.Array:
+            own = _row(self.log_shares, first + index) - under_tilt(first + index)
+            own = xp.where(first + index <= last, own, -np.inf)
+            higher, lower = xp.maximum(log_density, own), xp.minimum(log_density, own)
+            return higher + xp.log(1 + xp.exp(lower - higher))  # `logaddexp` takes twice as long
+
+        count = last - first + 1 if loops is None else loops.turns(last - first + 1, _USUAL_TILTS)
+        repeat = recurrence.repeat if has_slopes else host.repeat
+        return -repeat(add_density, count, xp.full(statistics.shape[1], _LOG_OF_NOTHING, statistics.dtype))
 
 
 def slot_shares(slots: jax.Array, n_tilts: int) -> jax.Array:

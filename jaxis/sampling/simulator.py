@@ -6,6 +6,7 @@ import math
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
+from typing import cast
 
 import chex
 import jax
@@ -17,13 +18,13 @@ from jaxis.noise.joint import JointFamily, Resolution
 from jaxis.noise.source import Geometry
 from jaxis.noise.stream import N_SEED_WORDS, PATHS_PER_TILT
 from jaxis.runtime import host
-from jaxis.runtime.blocks import Address, Layout, run_blocks
+from jaxis.runtime.blocks import Address, BlockFunctions, Layout, Orders, on_all_cores, run_blocks
 from jaxis.runtime.hoisting import hoist
 from jaxis.runtime.host import xp
 from jaxis.runtime.machine import BLOCK_AXIS, SHORTEST_BLOCK, Machine, ceil_power_of_two
 from jaxis.runtime.packing import Packed
 from jaxis.runtime.programs import FOR_NO_PATHS, program
-from jaxis.sampling.block import Block, BlockInputs, BlockSettings, Paths, gradient_block, value_block
+from jaxis.sampling.block import BlockInputs, BlockSettings, Paths, gradient_block, value_block
 from jaxis.sampling.integrand import N_CONTROLS, Facts, Integrand, MovingLeaves
 from jaxis.sampling.method import N_SLOTS
 from jaxis.sampling.mixture import Mixture, MixtureSize
@@ -33,6 +34,8 @@ from jaxis.sampling.span import N_REPLICATES, PilotPlan, PilotSize, Span
 
 _MOST_STEPS = 32  # in one call; between calls Python runs, and so hears Ctrl-C
 _MOST_NUMBERS_A_CALL = 2**27  # on a CPU: about a second
+_TURNS_AT_ONCE = 8  # so a straight run that falls short on one path repeats only an eighth of its paths
+_NUMBERS_WORTH_A_THREAD = 2**19  # some milliseconds
 _MOST_SUMS = 2**22  # held at once
 _WIDE_PILOT = 2**22  # statistics
 _SHARE_ALIVE = 8  # of all that a user's code computes, about one part in so many is needed at once
@@ -50,13 +53,15 @@ class SimulatorSettings:
     machine: Machine
     pilot: PilotPlan | None
     longest_span: int | None  # known only in a trace; on the host, one program serves any count of paths
+    has_tolerance: bool  # and so may stop short of that
+    runs_straight: bool  # see `runtime/loops.py`
     moving: MovingLeaves | None = None  # if given, blocks bring the gradient in these leaves
 
 
 class _Precomputed(Tree):
     """What all blocks have in common, computed once a call."""
 
-    block: jax.tree_util.Partial
+    block: BlockFunctions
     family: JointFamily
     cells: Cells
     facts: Facts
@@ -64,6 +69,7 @@ class _Precomputed(Tree):
     layout: Layout = static()
     n_means: int = static()
     pilot_rows: int = static()
+    numbers_a_turn: int = static()
 
 
 def _blank_inputs(family: JointFamily, settings: SimulatorSettings) -> BlockInputs:
@@ -86,6 +92,8 @@ def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Prec
     n_paths, group = machine.blocks(numbers)
     if settings.longest_span is not None:
         n_paths = min(n_paths, max(ceil_power_of_two(settings.longest_span), SHORTEST_BLOCK))
+    turns_at_once = min(group, _TURNS_AT_ONCE) if settings.runs_straight else 1
+    group //= turns_at_once
 
     block_settings = BlockSettings(
         n_paths=n_paths,
@@ -94,23 +102,23 @@ def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Prec
         uses_controls=settings.uses_controls,
         has_independent_pilot=pilot is not None and not pilot.has_rounds,
         on_cpu=machine.on_cpu,
-        is_grouped=group > 1,
-    )
-    fn = (
-        functools.partial(value_block, block_settings)
-        if moving is None
-        else functools.partial(gradient_block, block_settings, moving)
+        is_grouped=not machine.on_cpu,
     )
     examples, shapes = (_blank_inputs(family, settings), _blank_addresses(())), []
 
-    def hoisted(shared: object) -> jax.tree_util.Partial:
+    def hoisted(is_straight: bool, shared: object) -> jax.tree_util.Partial:
+        own = dataclasses.replace(block_settings, is_straight=is_straight)
+        fn = functools.partial(value_block, own) if moving is None else functools.partial(gradient_block, own, moving)
         block, result = hoist(fn, shared, examples, n_paths, [(BLOCK_AXIS, group)])
         shapes.append(result)
         return block
 
-    block = machine.repeat(hoisted, (integrand, noise, family) if moving is None else integrand)
-    sums, paths = shapes[0]
-    layout = Layout(machine, n_paths, group, N_REPLICATES, _MOST_STEPS, kept_paths)
+    def both_ways(shared: object) -> BlockFunctions:
+        return BlockFunctions(hoisted(False, shared), hoisted(True, shared) if settings.runs_straight else None)
+
+    block = machine.repeat(both_ways, (integrand, noise, family) if moving is None else integrand)
+    sums, paths, _ = shapes[0]
+    layout = Layout(machine, n_paths, group, N_REPLICATES, _MOST_STEPS, kept_paths, turns_at_once)
     precomputed = _Precomputed(
         block=block,
         family=family,
@@ -118,6 +126,7 @@ def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Prec
         facts=jax.tree.map(jnp.asarray, integrand.facts(noise)),
         undefined=None if moving is None else _undefined(integrand, moving),
         layout=dataclasses.replace(layout, n_steps=_steps_a_call(layout, numbers, sums.size, settings.longest_span)),
+        numbers_a_turn=numbers * n_paths * group,
         n_means=Moments.n_means(sums.size),
         pilot_rows=0 if paths is None else paths.shape[0],
     )
@@ -129,7 +138,8 @@ def _steps_a_call(layout: Layout, numbers_per_path: int, n_sums: int, longest_sp
     if layout.machine.on_cpu:
         limits.append(_MOST_NUMBERS_A_CALL // (N_REPLICATES * layout.n_paths * numbers_per_path))
     if longest_span is not None:
-        limits.append(math.ceil(longest_span / (layout.n_paths * layout.depth)))
+        n_steps = math.ceil(longest_span / (layout.n_paths * layout.depth))
+        return math.ceil(n_steps / math.ceil(n_steps / max(min(limits), 1)))  # so that all calls are about as long
     return max(min(limits), 1)
 
 
@@ -170,9 +180,8 @@ class Simulator:
     def _compile_ahead(self, shapes: _Precomputed) -> Future[None]:
         machine, layout = self.settings.machine, shapes.layout
         addresses = _blank_addresses((machine.n_devices, layout.n_turns, layout.group))
-        arguments = Packed.of(
-            (_blank_inputs(shapes.family, self.settings), addresses, xp.zeros((), np.int32)), self._packs
-        )
+        inputs = _blank_inputs(shapes.family, self.settings)
+        arguments = Packed.of(Orders(inputs, addresses, xp.zeros((), np.int32), inputs.is_pilot), self._packs)
         return run_blocks.compile_ahead(layout, jax.tree.map(machine.replicated_type, shapes.block), arguments)
 
     @functools.cached_property
@@ -186,18 +195,40 @@ class Simulator:
     def mixture(self, tilts: jax.Array, slots: jax.Array) -> Mixture:
         return Mixture.of(self.family, tilts, slots, self.settings.mixture_size)
 
-    def _run(self, layout: Layout, inputs: BlockInputs, addresses: Address, turns: jax.Array | int) -> Block:
+    def _run(
+        self, layout: Layout, inputs: BlockInputs, addresses: Address, turns: jax.Array | int, needs_rows: bool
+    ) -> jax.Array:
+        """The rows if they are needed, and otherwise the sums: see `run_blocks`."""
         if self._compiling is not None:
             self._compiling.result()
         inputs = jax.tree.map(
             lambda x, like: xp.asarray(x, like.dtype), inputs, _blank_inputs(self.family, self.settings)
         )
-        arguments = Packed.of((inputs, layout.filled(addresses), xp.asarray(turns, np.int32)), self._packs)
-        return Block(*run_blocks.on_device(layout, self._precomputed.block, arguments))
+        block, addresses = self._precomputed.block, layout.filled(addresses)
+        if needs_rows and not host.is_on_host():
+            block = block._replace(straight=None)
+
+        def run(addresses: Address, turns: jax.Array | int) -> jax.Array:
+            orders = Orders(inputs, addresses, xp.asarray(turns, np.int32), xp.asarray(needs_rows))
+            sums, rows = run_blocks.on_device(layout, block, Packed.of(orders, self._packs))
+            return host.fetch(cast(jax.Array, rows) if needs_rows else sums)
+
+        if not (host.is_on_host() and layout.machine.has_idle_cores):
+            return run(addresses, turns)
+        return on_all_cores(run, addresses, int(turns), _NUMBERS_WORTH_A_THREAD // self._precomputed.numbers_a_turn)
+
+    @functools.cached_property
+    def _pilot_layout(self) -> Layout:
+        """On the host it is the estimate's, so that they share a program. A trace runs no more blocks than it keeps."""
+        layout = self._precomputed.layout
+        if host.is_on_host():
+            return layout
+        needed = math.ceil(layout.kept_paths / (layout.n_paths * layout.machine.n_devices))
+        return dataclasses.replace(layout, group=min(layout.group, needed), n_steps=0)
 
     def _pilot_turns(self, size: PilotSize) -> int:
         """Newton gets all, so that it compiles once, unless the basis is so wide that idle turns cost more."""
-        layout = self._precomputed.layout
+        layout = self._pilot_layout
         is_wide = layout.kept_paths * self.family.size > _WIDE_PILOT
         return (
             min(layout.kept_shape[0], ceil_power_of_two(layout.turns_for(size.stop)))
@@ -207,7 +238,7 @@ class Simulator:
 
     def blank_paths(self, size: PilotSize) -> Paths:
         """A pilot in which no path counts."""
-        length = self.settings.machine.n_devices * self._pilot_turns(size) * self._precomputed.layout.kept_shape[1]
+        length = self.settings.machine.n_devices * self._pilot_turns(size) * self._pilot_layout.kept_shape[1]
         return Paths.unpacked(
             xp.full((self._precomputed.pilot_rows, length), -np.inf, jnp.result_type(float)), self.family.size
         )
@@ -215,14 +246,13 @@ class Simulator:
     def paths(self, mixture: Mixture, seed: jax.Array, size: PilotSize) -> Paths:
         """For the pilot: paths on one seed, each of which is kept."""
         chex.assert_shape(seed, (N_SEED_WORDS,))
-        layout = self._precomputed.layout
+        layout = self._pilot_layout
         turns = layout.turns_for(size.stop)
         first_paths = layout.n_paths * xp.arange(layout.side_by_side * turns).reshape(-1, turns, layout.group)
         inputs = BlockInputs(
             mixture, Span.of(0, size.stop, size.n_slots, size.width), xp.zeros(1 + N_CONTROLS), xp.asarray(True)
         )
-        rows = host.fetch(self._run(layout, inputs, Address(seed, xp.ones(()), first_paths), turns).paths)
-        assert rows is not None
+        rows = self._run(layout, inputs, Address(seed, xp.ones(()), first_paths), turns, needs_rows=True)
         return Paths.unpacked(
             xp.moveaxis(rows[:, : self._pilot_turns(size)], 2, 0).reshape(rows.shape[2], -1), self.family.size
         )
@@ -236,7 +266,7 @@ class Simulator:
         chex.assert_shape(seeds, (N_REPLICATES, N_SEED_WORDS))
         layout, span = self._precomputed.layout, inputs.span
         if not host.is_on_host():  # a trace holds this loop apart from the pilot's anyway
-            layout = dataclasses.replace(layout, kept_paths=0)
+            layout = dataclasses.replace(layout, kept_paths=0, is_always_full=not self.settings.has_tolerance)
         first, end = span.start // layout.n_paths, (span.stop + (layout.n_paths - 1)) // layout.n_paths
         n_blocks, depth = end - first, layout.depth
         steps = xp.minimum((n_blocks - done + (depth - 1)) // depth, layout.n_steps)
@@ -247,7 +277,7 @@ class Simulator:
         starts = xp.repeat(starts.reshape(-1, depth), N_REPLICATES, axis=1)  # a row a step
         replicates = layout.to_devices(xp.broadcast_to(np.arange(starts.shape[1]) % N_REPLICATES, starts.shape))
         addresses = Address(seeds[replicates], replicates, layout.to_devices(starts))
-        sums = host.fetch(self._run(layout, inputs, addresses, steps * layout.turns_a_step).sums)
+        sums = self._run(layout, inputs, addresses, steps * layout.turns_a_step, needs_rows=False)
         sums = layout.from_devices(sums, *starts.shape).reshape(-1, N_REPLICATES, sums.shape[-1])
         done = done + steps * depth
         return Moments.of(sums).pooled(), xp.where(done < n_blocks, done, 0).astype(np.uint32)

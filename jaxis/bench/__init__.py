@@ -1,0 +1,1 @@
+"""`python -m jaxis.bench`: jaxis's own figures on whatever devices there are."""
