@@ -11,6 +11,7 @@ from jax import lax
 from jaxis.core.checks import NON_NEGATIVE, Number, check_type, show
 from jaxis.core.limits import MAX_INTENSITY
 from jaxis.core.record import Condition, number
+from jaxis.core.tree import static
 from jaxis.noise.laws import JumpLaw
 from jaxis.noise.poisson import NEGLIGIBLE_MEAN, NEVER, Counting, ScaledCounts
 from jaxis.noise.source import Family, Geometry, Tilt, step_lengths
@@ -20,12 +21,14 @@ from jaxis.runtime.fusion import total
 
 JUMPS_A_PASS = 4  # each pass rewrites every cell, so it pays to bring several jumps
 RANKED_JUMPS = 8  # of each source; later jumps never get Sobol dimensions
+_LEAST_VARIANCE = 1e-16  # of a size
 
 
 class EsscherJumps(ScaledCounts):
     """Sizes `Y` weighted by `exp(s Y)`, which adds `N log M(s) - s ΣY` to the log weight of their count."""
 
     law: JumpLaw  # each field is a column, with a row for each source
+    is_differentiated: bool = static(False)
 
     def geometry(self) -> dict[str, Geometry]:
         mean, variance = size_moments(self.law)
@@ -38,14 +41,25 @@ class EsscherJumps(ScaledCounts):
 
     def log_weight_terms(self, tilt: Tilt) -> tuple[jax.Array, Tilt]:
         offset, slopes = super().log_weight_terms(tilt)
-        each_jump = self.law.log_mgf(tilt["jump_size"].T).T
-        return offset, {"intensity": slopes["intensity"] + each_jump, "jump_size": -tilt["jump_size"]}
+        size_tilt = _in_deviations(self.law, tilt["jump_size"].T) if self.is_differentiated else tilt["jump_size"].T
+        return offset, {"intensity": slopes["intensity"] + self.law.log_mgf(size_tilt).T, "jump_size": -size_tilt.T}
 
 
 def size_moments(law: JumpLaw) -> tuple[jax.Array, jax.Array]:
     """The mean and the variance of one size."""
     zero = jnp.zeros(law.batch_shape)
     return jax.jvp(jax.grad(lambda s: law.log_mgf(s).sum()), (zero,), (jnp.ones_like(zero),))
+
+
+def _in_deviations(law: JumpLaw, tilt: jax.Array) -> jax.Array:
+    """The same tilt, held still in standard deviations of a size while the law moves.
+
+    As a law shifts or widens, a size then moves alike under every tilt of a mixture. A likelihood ratio of the
+    normals, which takes up that move, is biased otherwise.
+    """
+    variance = size_moments(law)[1]
+    still = lax.stop_gradient(variance)
+    return tilt * (1 - ratio(variance - still, jnp.where(still > _LEAST_VARIANCE, 2 * still, 0.0)))
 
 
 class Jumping(Counting, kw_only=False):
@@ -78,7 +92,8 @@ class Jumping(Counting, kw_only=False):
     def family(self, rows: dict[str, int]) -> Family:
         if "jump_size" not in rows:
             return super().family(rows)
-        return EsscherJumps(means=self._means(rows["intensity"]), law=self._tilted_law())
+        means = self._means(rows["intensity"])
+        return EsscherJumps(means=means, law=self._tilted_law(), is_differentiated=self._is_differentiated)
 
     def untilted(self) -> Tilt:
         return super().untilted() | {"jump_size": jnp.zeros((1, self.cells[1]))}
@@ -100,7 +115,10 @@ class Jumping(Counting, kw_only=False):
 
     def _size_tilt(self, stream: Stream, tilt: Tilt) -> jax.Array:
         """Of shape (sources, paths), or so that it broadcasts to that."""
-        return stream.per_path(tilt["jump_size"][0]) if "jump_size" in tilt else jnp.zeros((self.cells[1], 1))
+        if "jump_size" not in tilt:
+            return jnp.zeros((self.cells[1], 1))
+        size_tilt = tilt["jump_size"][0]
+        return stream.per_path(_in_deviations(self._tilted_law(), size_tilt) if self._is_differentiated else size_tilt)
 
     def _dates_score(self, counts_by_row: jax.Array) -> jax.Array:
         """Zero, with the slope of the log probability of the jumps' rows, which moves as the dates do."""
