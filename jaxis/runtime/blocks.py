@@ -34,7 +34,7 @@ class Block(NamedTuple):
 
     sums: jax.Array
     rows: jax.Array | None  # with a column for each path
-    fell_short: jax.Array | bool = False  # whether a loop may have needed more turns, if it ran straight
+    fell_short: jax.Array | None = None  # whether a loop may have needed more turns, if it ran straight
 
 
 class BlockFunctions(NamedTuple):
@@ -186,6 +186,7 @@ def _run_straight(
             (jax.tree.map(next_blocks, orders.addresses), block, orders.shared)
         )
         sums, _, fell_short = _run_group(unrolled(functools.partial(own, shared), layout.n_paths), addresses, layout)
+        assert fell_short is not None
         new = sums.reshape(width, layout.group, -1), fell_short.reshape(width, -1).any(axis=1)
         return jax.tree.map(lambda old, part: lax.dynamic_update_slice_in_dim(old, part, index * width, 0), stores, new)
 
