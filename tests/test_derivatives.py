@@ -318,3 +318,33 @@ def test_likelihood_ratios_are_unbiased_under_a_mixture_that_tilts_sizes(model):
     result = jaxis.greeks(KEY, model, option, method=method, n_paths=2**21)
     for name, truth in jax.grad(jaxis.fourier_price)(model, option).named_leaves().items():
         assert_agrees(result[name], truth, tolerance=1e-6, max_stderr=0.02 * abs(truth) + 1e-3)
+
+
+class TwoSided(jaxis.DoubleExponentialJumps):
+    """Kou's law as a user's own, whose fields change its shape."""
+
+    def log_mgf(self, s):
+        return super().log_mgf(s)
+
+
+class OwnKou(jaxis.GaussianModel):
+    jumps: jaxis.JumpLaw
+
+    def other_noise(self, times):
+        return (jaxis.CompoundPoisson(self.jumps, times),)
+
+    def steps(self, times, jumps):
+        lengths = jnp.diff(times, prepend=0.0)
+        return jaxis.GaussianSteps((self.rate - 0.02 - self.jumps.growth()) * lengths + jumps, 0.2 * jnp.sqrt(lengths))
+
+
+@pytest.mark.slow
+def test_likelihood_ratios_are_unbiased_in_the_shape_of_a_users_law():
+    option, method = jaxis.Digital(strike=115, maturity=1), jaxis.Method.auto(conditioning=False)
+    model = OwnKou(spot=100, rate=0.05, jumps=TwoSided(1, p_up=0.3, eta_up=9, eta_down=6))
+    result = jaxis.greeks(KEY, model, option, method=method, n_paths=2**21)
+    same = jaxis.Kou(spot=100, rate=0.05, sigma=0.2, jump_intensity=1, p_up=0.3, eta_up=9, eta_down=6)
+    truths = jax.grad(jaxis.fourier_price)(same, option)
+    for name in "p_up", "eta_up", "eta_down":
+        truth = getattr(truths, name)
+        assert_agrees(result[f"jumps.{name}"], truth, tolerance=1e-6, max_stderr=0.02 * abs(truth))

@@ -21,6 +21,7 @@ class TracedLaw(JumpLaw):
     sizes: list[jax.Array] = subtree()  # the law's other fields
     methods: dict[str, Closure] = subtree()
     name: str = static("")
+    tilts_sizes: bool = static(True)
 
     @classmethod
     def of(cls, law: JumpLaw) -> Self:
@@ -49,7 +50,7 @@ class TracedLaw(JumpLaw):
         return self._call("log_mgf", s)
 
     def tilt_range(self) -> tuple[Number, Number]:
-        return self._call("tilt_range")
+        return self._call("tilt_range") if self.tilts_sizes else super().tilt_range()
 
     def log_density(self, size: jax.Array) -> jax.Array:
         return self._call("log_density", size) if "log_density" in self.methods else self._refuse_density(self.name)

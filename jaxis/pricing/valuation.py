@@ -23,6 +23,7 @@ from jaxis.noise.continuous import Normal, UntiltedUniform
 from jaxis.noise.laws import DoubleExponentialJumps
 from jaxis.noise.poisson import INTENSITY, NEVER
 from jaxis.noise.source import Source, step_lengths
+from jaxis.noise.traced_law import TracedLaw
 from jaxis.numerics.special import quotient, ratio, safe_sqrt
 from jaxis.options.conditional import Average, Conditional, Fan
 from jaxis.options.option import Option
@@ -323,9 +324,12 @@ def _for_scores(source: Source) -> Source:
     """The steps' score may take up a jump's move only if that is the same under every tilt.
 
     It is not when each side of a law has its own scale. Those sizes are held still, with a score of their own.
+    Of a user's law nothing is known, so its sizes are not tilted.
     """
     if isinstance(source, CompoundPoisson) and isinstance(source.jumps, DoubleExponentialJumps):
         return source.for_discontinuous(jax.tree.map(lambda _: True, source))
+    if isinstance(source, CompoundPoisson) and isinstance(source.jumps, TracedLaw):
+        return source._replace(jumps=source.jumps._replace(tilts_sizes=False))
     return source
 
 
