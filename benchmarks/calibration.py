@@ -26,11 +26,11 @@ def dax_problem(name):
     return getattr(jaxis, name)(spot=DAX["spot"], rate=rate, **STARTS[name]), quotes
 
 
-def with_jaxis(name):
+def with_jaxis(start, quotes):
     """The errors in volatility."""
     import jaxis
 
-    fit = jaxis.calibrate(*dax_problem(name))
+    fit = jaxis.calibrate(start, quotes)
     assert fit.ok
     return fit.residuals
 
@@ -79,7 +79,7 @@ def dax_against_quantlib():
 
     rows = []
     for name in STARTS:
-        fits = partial(with_jaxis, name), quantlib_fit(*dax_problem(name))
+        fits = partial(with_jaxis, *dax_problem(name)), quantlib_fit(*dax_problem(name))
         ours, theirs = best_times(*fits)
         errors = [f"{np.sum((100 * fit()) ** 2):.1f}" for fit in fits]
         rows.append([name, *errors, np.median([cold(name) for _ in range(3)]), ours, theirs, theirs / ours])
@@ -89,5 +89,5 @@ def dax_against_quantlib():
 
 if __name__ == "__main__":
     started = time.perf_counter()
-    with_jaxis(sys.argv[1])
+    with_jaxis(*dax_problem(sys.argv[1]))
     print(time.perf_counter() - started)

@@ -23,6 +23,7 @@ from jaxis.market.curve import values_of
 from jaxis.market.quotes import Quotes
 from jaxis.models.model import Model
 from jaxis.options.option import Option
+from jaxis.runtime.programs import collector_paused
 from jaxis.runtime.promotion import standard_promotion
 
 if TYPE_CHECKING:
@@ -150,8 +151,10 @@ def calibrate(
         settings=tuple((k, _hashable(v)) for k, v in settings.items()),
     )
     start = as_leaves(encode(fields, model))
-    with _bar(as_flag("progress", progress), max_steps, targets.unit) as report:
-        found = search(problem, start, _optimiser(optimizer, problem), max_steps, starts, report)
+    with _bar(as_flag("progress", progress), max_steps, targets.unit) as report, collector_paused():
+        found = search(
+            problem, start, _optimiser(optimizer, problem, isinstance(options, Quotes)), max_steps, starts, report
+        )
 
     residuals = np.asarray(found.misfit.values.value) - targets.values
     complaint = _complaint(found, is_weighted, max_steps)
@@ -173,9 +176,11 @@ def _hashable(setting: Number) -> Hashable:
     return setting.item() if getattr(setting, "shape", None) == () else setting
 
 
-def _optimiser(given: "optax.GradientTransformation | None", problem: LeastSquares) -> Optimiser:
+def _optimiser(
+    given: "optax.GradientTransformation | None", problem: LeastSquares, is_in_volatility: bool
+) -> Optimiser:
     if given is None:
-        return LevenbergMarquardt()
+        return LevenbergMarquardt(is_nearly_linear=is_in_volatility)
     from jaxis.calibration.optax_steps import OptaxSteps
 
     return OptaxSteps(given, problem.loss)

@@ -45,7 +45,9 @@ class FourierGroup(Tree):
     is_in_volatility: bool = static()
 
     def values(self, model: Model, key: jax.Array, settings: Mapping[str, Hashable]) -> Values:
-        prices = self.surface.prices(model)
+        return self.read(self.surface.prices(model))
+
+    def read(self, prices: Price) -> Values:
         if self.is_in_volatility:
             implied = Implied.of(prices, self.surface.contracts.maturity)
             return Values(implied.vol, jnp.zeros_like(implied.vol), implied.is_accurate)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import chex
 import numpy as np
 
-_LONGEST_STEP = 0.7
+_WARY, _BOLD = (0.175, 0.7), (0.7, 1.4)  # the first step and the longest
 
 
 class _Linearisation(NamedTuple):
@@ -28,8 +28,11 @@ def _damped_step(residuals: np.ndarray, jacobian: np.ndarray, radius: float, eps
 class LevenbergMarquardt:
     """In trust-region form. It holds the best point so far, and makes each trial from there."""
 
+    def __init__(self, is_nearly_linear: bool) -> None:
+        self._first, self._longest = _BOLD if is_nearly_linear else _WARY
+
     def restart(self, point: np.ndarray) -> None:
-        self._eps, self._radius = float(np.finfo(point.dtype).eps), _LONGEST_STEP / 4
+        self._eps, self._radius = float(np.finfo(point.dtype).eps), self._first
         self._best: _Linearisation | None = None
         self._predicted = 0.0  # the fall in the loss that the linear model gave the last trial
 
@@ -51,5 +54,5 @@ class LevenbergMarquardt:
         if not is_better or fall < 0.2 * self._predicted:
             self._radius = length / 2.5
         elif fall > 0.7 * self._predicted:
-            self._radius = min(max(self._radius, 2 * length), _LONGEST_STEP)
+            self._radius = min(max(self._radius, 2 * length), self._longest)
         return trial if is_better else best

@@ -199,7 +199,7 @@ class Surface(NamedTuple):
     """Many contracts, sorted so that neighbours can share a line, and padded so that other counts share the program."""
 
     contracts: Contract
-    count: Number
+    n_contracts: Number
 
     @classmethod
     def of(cls, contracts: Contract) -> tuple["Surface", np.ndarray]:
@@ -212,22 +212,21 @@ class Surface(NamedTuple):
         """Each line serves the first strike that is left, and those after it that it prices about as well."""
         columns = jax.tree.map(jnp.asarray, self.contracts)
         good = 1e-9 if columns.strike.dtype == jnp.float64 else 1e-4
+        index = np.arange(_WINDOW, dtype=np.int32)
 
-        def serve(first: jax.Array) -> tuple[jax.Array, jax.Array]:
-            window, index = (
-                jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, _WINDOW), columns),
-                jnp.arange(_WINDOW),
-            )
+        def serve(rows: tuple[jax.Array, jax.Array]) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+            first, end = rows
+            window = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, first, _WINDOW), columns)
             is_wanted = (window.maturity == window.maturity[0]) & (window.payoff == window.payoff[0])
-            is_wanted &= first + index < self.count
+            is_wanted &= first + index < end
             price = _on_one_line(model, window, is_wanted, is_guided=False)
             is_served = is_wanted & (price.error <= jnp.maximum(good, price.error[0] / price.value[0]) * price.value)
             n_served = jnp.min(jnp.where(is_served | (index == 0), _WINDOW, index))
-            served = jnp.where(index < n_served, jnp.stack(price), 0.0)
-            blank = jnp.zeros((len(price), len(columns.strike)), served.dtype)
-            return first + n_served, lax.dynamic_update_slice_in_dim(blank, served, first, axis=1)
+            return (first + n_served, end), jnp.where(index < n_served, jnp.stack(price), 0.0).T
 
-        return Price(*loop_sum(serve, lambda first: first < self.count, jnp.zeros((), int))[1])
+        start = jnp.zeros((), int), jnp.asarray(self.n_contracts, int)
+        _, table = loop_sum(serve, lambda rows: rows[0] < rows[1], start, len(columns.strike))
+        return Price(*table.T)
 
 
 @jax.custom_jvp

@@ -17,21 +17,25 @@ _SLOW = 8.0  # up to this frequency, Gauss's rule needs no help
 
 class _Tables(NamedTuple):
     nodes: np.ndarray
-    by_gauss: np.ndarray  # entry (j, n) is P_n at node j, times that node's weight
     to_series: np.ndarray  # from values at the nodes to Legendre coefficients
     to_fine: np.ndarray  # from those values to 128 evenly spaced ones
-    by_parts: np.ndarray  # entry (m, n) is the m-th derivative of P_n at 1, times -(i / _SLOW)^(m + 1)
+    to_terms: np.ndarray  # from the two parts of a series to those of the three sums of `integrate`
 
 
 @functools.cache
 def _tables() -> _Tables:
-    legendre = np.polynomial.legendre
+    legendre, half, sign = np.polynomial.legendre, ORDER // 2, (-1.0) ** np.arange(ORDER)
     nodes, weights = legendre.leggauss(ORDER)
-    by_gauss = weights[:, None] * legendre.legvander(nodes, ORDER - 1)
-    to_series = by_gauss * (np.arange(ORDER) + 0.5)
+    weighted = weights[:, None] * legendre.legvander(nodes, ORDER - 1)
+    to_series = weighted * (np.arange(ORDER) + 0.5)
     to_fine = to_series @ legendre.legvander(np.linspace(-1, 1, 128), ORDER - 1).T
-    ends = [legendre.legval(1.0, legendre.legder(np.eye(ORDER), m)) * (1j / _SLOW) ** (m + 1) for m in range(ORDER)]
-    return _Tables(nodes, by_gauss, to_series, to_fine, -np.stack(ends))
+    # The nodes come in pairs, so an even P_n sees only the cosine, and an odd one only the sine.
+    gauss = np.concatenate([weighted[half:] * (1 + sign), 1j * weighted[half:] * (1 - sign)])
+    derivatives = np.stack([legendre.legval(1.0, legendre.legder(np.eye(ORDER), m)) for m in range(ORDER)])
+    upper = -derivatives * (1j / _SLOW) ** np.arange(1, ORDER + 1)[:, None]
+    terms = np.stack([gauss, upper, sign * upper.conj()]).transpose(2, 0, 1)  # (n, sum, term)
+    to_terms = np.stack([np.stack([x.real, x.imag], axis=2) for x in (terms, 1j * terms)])
+    return _Tables(nodes, to_series, to_fine, to_terms)
 
 
 def nodes() -> np.ndarray:
@@ -55,31 +59,23 @@ def integrate(series: jax.Array, frequency: jax.Array, phase: jax.Array, is_endl
     It runs from -1 to 1, or where `is_endless` on to infinity, which needs a high frequency. `series` has shape
     (2, pieces, ORDER), and the others (pieces, waves). All is in real numbers, which XLA vectorises.
     """
-    is_even, half, table = (np.arange(ORDER) % 2 == 0)[:, None, None], ORDER // 2, _tables()
-
-    def by_order(matrix: np.ndarray, terms: jax.Array) -> jax.Array:
-        return jnp.tensordot(matrix.T.astype(terms.dtype), terms, 1, precision="highest")
-
     frequency = stored(frequency)
     is_slow = jnp.abs(frequency) < _SLOW
     fast = jnp.where(is_slow, _SLOW, frequency)
-    angles, (cos, sin) = nodes()[half:, None, None] * frequency, wave(jnp.stack([fast, phase]))
-    # The nodes come in pairs, so an even P_n sees only the cosine, and an odd one only the sine.
-    paired = 2 * table.by_gauss[half:]
-    by_gauss = jnp.where(is_even, by_order(paired, jnp.cos(angles)), by_order(paired, jnp.sin(angles)))
-    # By parts, each end gives a polynomial in 1 / frequency. The lower mirrors the upper.
-    powers = (_SLOW / fast) ** np.arange(1, ORDER + 1, dtype=np.int32)[:, None, None]
-    first, second = by_order(table.by_parts.real, powers), by_order(table.by_parts.imag, powers)
-    upper_real, upper_imag = first * cos[0] - second * sin[0], first * sin[0] + second * cos[0]
-    mirror, has_upper = jnp.where(is_even, 1.0, -1.0), jnp.where(is_endless, 0.0, 1.0)
-    real = jnp.where(is_slow, jnp.where(is_even, by_gauss, 0.0), (has_upper + mirror) * upper_real)
-    imag = jnp.where(is_slow, jnp.where(is_even, 0.0, by_gauss), (has_upper - mirror) * upper_imag)
-    of_real, of_imag = real * cos[1] - imag * sin[1], real * sin[1] + imag * cos[1]
+    # A slow wave takes Gauss's sum. A fast one goes by parts, and each end is a polynomial in 1 / frequency.
+    angles = nodes()[ORDER // 2 :, None] * frequency[:, None]
+    powers = (_SLOW / fast[:, None]) ** np.arange(1, ORDER + 1, dtype=np.int32)[:, None]
+    nodal = jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=1)
+    cos, sin = wave(jnp.stack([phase, phase + fast, phase - fast]))
+    counts = jnp.stack([is_slow, ~is_slow & ~is_endless, ~is_slow])
+    turns = stored(jnp.where(counts[:, :, None], jnp.stack([cos, -sin], axis=2), 0.0))
+    terms = jnp.tensordot(series, _tables().to_terms.astype(series.dtype), ((0, 2), (0, 1)), precision="highest")
 
-    def total(part: jax.Array, weights: jax.Array) -> jax.Array:
-        return jnp.tensordot(part.T, weights, 2, precision="highest")
+    def total(sums: slice, of_waves: jax.Array) -> jax.Array:
+        weights = jnp.swapaxes(turns[sums], 0, 1)[:, :, :, None] * of_waves[:, None, None]
+        return jnp.tensordot(terms[:, sums], weights, 4, precision="highest")
 
-    return total(series[0], of_real) - total(series[1], of_imag)
+    return total(slice(0, 1), stored(nodal)) + total(slice(1, 3), powers)
 
 
 def roughness(series: jax.Array) -> jax.Array:

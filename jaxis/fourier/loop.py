@@ -15,12 +15,18 @@ _State = TypeVar("_State")
 
 
 def loop_sum(
-    step: Callable[[_State], tuple[_State, jax.Array]], goes_on: Callable[[_State], jax.Array], start: _State
+    step: Callable[[_State], tuple[_State, jax.Array]],
+    goes_on: Callable[[_State], jax.Array],
+    start: _State,
+    n_rows: int | None = None,
 ) -> tuple[_State, jax.Array]:
     """Repeat `state, term = step(state)` while `goes_on(state)`, and give the last state and the sum of the terms.
 
     The sum is differentiable in all that `step` closes over. The state only steers, and has no derivative.
     Reverse mode cannot pass through such a loop. But the slopes of a sum are a sum of the same kind.
+
+    With `n_rows`, each term is instead written into a table so long, from the row that is the state's first leaf.
+    `goes_on` must close over nothing that is traced.
     """
     program, shapes = jax.make_jaxpr(step, return_shape=True)(start)
     jaxpr, structure = program.jaxpr, jax.tree.structure(shapes)
@@ -33,9 +39,12 @@ def loop_sum(
     def total(start: _State, inputs: list[jax.Array]) -> tuple[_State, jax.Array]:
         def add(carried: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
             state, term = evaluate(carried[0], inputs)
-            return state, carried[1] + term
+            if n_rows is None:
+                return state, carried[1] + term
+            return state, lax.dynamic_update_slice_in_dim(carried[1], term, jax.tree.leaves(carried)[0], axis=0)
 
-        return lax.while_loop(lambda x: goes_on(x[0]), add, (start, jnp.zeros(shapes[1].shape, shapes[1].dtype)))
+        shape = shapes[1].shape if n_rows is None else (n_rows, *shapes[1].shape[1:])
+        return lax.while_loop(lambda x: goes_on(x[0]), add, (start, jnp.zeros(shape, shapes[1].dtype)))
 
     @standard_promotion()
     def total_jvp(
@@ -58,7 +67,7 @@ def loop_sum(
             slopes, (following, value) = (jacobian_past_loops if has_loops else jax.jacfwd)(term, has_aux=True)(point)
             return following, jnp.concatenate([value[..., None], slopes], axis=-1)
 
-        last, both = loop_sum(with_slopes, goes_on, start)
+        last, both = loop_sum(with_slopes, goes_on, start, n_rows)
         change = jnp.dot(both[..., 1:], ravel_pytree(changes)[0].astype(both.dtype), precision="highest")
         return (last, both[..., 0]), (jax.tree.map(_no_change, last), change)
 

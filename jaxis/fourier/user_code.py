@@ -16,7 +16,7 @@ from jaxis.fourier.transfer import to_device
 from jaxis.models.model import Model
 from jaxis.runtime import host
 from jaxis.runtime.jaxprs import fingerprint_with_values
-from jaxis.runtime.programs import FOR_FEW_PATHS, Program, collector_paused
+from jaxis.runtime.programs import FOR_NO_PATHS, Options, Program, collector_paused
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,11 +57,11 @@ class CurrentModel(Tree):
 class OfModel:
     """`fn(model, ...)` as a compiled program, for a model of any origin."""
 
-    def __init__(self, fn: Callable[..., Any]) -> None:
+    def __init__(self, fn: Callable[..., Any], options: Options = FOR_NO_PATHS) -> None:
         def of_users(current: CurrentModel, *data: Any) -> Any:
             return fn(current.model(), *data)
 
-        self._of_built_in, self._of_users = Program(fn, FOR_FEW_PATHS), Program(of_users, FOR_FEW_PATHS)
+        self._of_built_in, self._of_users = Program(fn, options), Program(of_users, options)
         self._afresh = lambda: jax.jit(lambda *given: of_users(*given))
 
     def bind(self, model: Model, *data: Any) -> Callable[..., Any]:

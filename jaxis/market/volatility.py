@@ -20,7 +20,7 @@ from jaxis.numerics.special import normal_tail
 from jaxis.runtime.promotion import standard_promotion
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
-_NEWTON_STEPS = 10
+_MOST_STEPS = 12
 _FRACTION_FROM = 4.0  # where the continued fraction takes over
 
 
@@ -42,7 +42,7 @@ def log_vega(x: jax.Array, s: jax.Array) -> jax.Array:
 
 def _over_vega(x: jax.Array, s: jax.Array, is_high: jax.Array) -> jax.Array:
     """The price over vega; or where `is_high`, the gap from the price up to its bound, over vega."""
-    nodes, weights = as_leaves(np.polynomial.legendre.leggauss(8))
+    nodes, weights = as_leaves(np.polynomial.legendre.leggauss(8 if s.dtype == jnp.float64 else 4))
     middle, half, side = -x / s, s / 2, jnp.where(is_high, -1.0, 1.0)
     ends = jnp.stack([side * (middle - half), middle + half])
     ratios, slopes = _mills(jnp.concatenate([ends, middle + half * nodes.reshape(-1, *[1] * s.ndim)]))
@@ -66,14 +66,20 @@ def total_volatility(x: jax.Array, log_price: jax.Array, log_gap: jax.Array) -> 
     is_high = log_gap < log_price
     side, target = jnp.where(is_high, -1.0, 1.0), jnp.minimum(log_price, log_gap)
 
-    def newton(_: int, s: jax.Array) -> jax.Array:
+    def newton(state: tuple[int, jax.Array, jax.Array]) -> tuple[int, jax.Array, jax.Array]:
+        count, s, _ = state
         over_vega = _over_vega(x, s, is_high)
-        return s * jnp.exp(side * (target - log_vega(x, s) - jnp.log(over_vega)) * over_vega / s)
+        step = side * (target - log_vega(x, s) - jnp.log(over_vega)) * over_vega / s
+        return (
+            count + 1,
+            s * jnp.exp(step),
+            jnp.any(step**2 > jnp.finfo(s.dtype).eps / 4),
+        )  # the next would be its square
 
     depth = jnp.sqrt(-2 * target)
     below = jnp.maximum(jnp.exp(log_price + _LOG_ROOT_2PI), -x / depth)
     start = jnp.where(is_high, 2 * depth, jnp.maximum(below, 16 * jnp.finfo(jnp.result_type(float)).tiny))
-    return lax.fori_loop(0, _NEWTON_STEPS, newton, start)
+    return lax.while_loop(lambda state: state[2] & (state[0] < _MOST_STEPS), newton, (0, start, jnp.array(True)))[1]
 
 
 @total_volatility.defjvp

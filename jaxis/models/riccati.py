@@ -32,7 +32,7 @@ def heston_log_mgf(dynamics: Dynamics, variance: jax.Array, z: jax.Array, maturi
     # The unused branch must stay finite, for the sake of reverse mode.
     short, far = (jnp.asarray(x, curvature.real.dtype) for x in (is_short, ~is_short))
     series = _by_series(weights, short * reversion, short * spring)
-    closed = _closed(weights, reversion + 2 * short, spring * far, discriminant + short, radius)
+    closed = _closed(weights, reversion + 2 * short, spring * far, discriminant + short)
     return curvature * jnp.where(is_short, series, closed)
 
 
@@ -52,7 +52,6 @@ def _closed(
     reversion: jax.Array,
     spring: jax.Array,
     discriminant: jax.Array,
-    radius: float,
 ) -> jax.Array:
     """With the decaying exponential, the logarithm stays on its principal branch."""
     root = cx.sqrt(discriminant)
