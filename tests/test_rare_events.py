@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import jaxis
 from tests import exact
-from tests.support import KEY, assert_agrees
+from tests.support import KEY, MERTON, assert_agrees
 
 slow = pytest.mark.slow
 CLOCK_LEVELS = np.linspace(-8.3, 5.5, 4096)
@@ -132,3 +132,15 @@ def test_a_payoff_that_all_paths_pay_alike_allows_for_an_unseen_exception():
 def test_an_exact_result_has_only_its_rounding_error():
     model = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
     assert_agrees(jaxis.price(KEY, model, jaxis.European(strike=100, maturity=1)), 10.450584, max_stderr=3e-5)
+
+
+def test_the_pilot_keeps_the_defensive_share_only_where_it_is_needed():
+    def untilted_share(strike, **changes):
+        option = jaxis.European(strike=strike, maturity=1)
+        return jaxis.price(KEY, MERTON, option, method=jaxis.Method.auto(**changes)).proposal.shares[-1]
+
+    assert untilted_share(100) == 0
+    assert untilted_share(100, defensive=True) == 1 / 16
+    assert untilted_share(400, conditioning=False) == 1 / 16
+    with pytest.raises(ValueError, match="`defensive` must be 'adaptive'"):
+        jaxis.Method(defensive="auto")
