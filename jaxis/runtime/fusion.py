@@ -1,7 +1,8 @@
 """Steering what XLA fuses on a CPU.
 
 XLA hands a sum, with the broadcasts around it, to a library that then takes up to 100 times as
-long as the pieces would take apart.
+long as the pieces would take apart. Some of these functions are primitives, so that only a CPU sees their
+tricks, and so that their way back has the same ones.
 """
 
 import functools
@@ -102,6 +103,10 @@ def _linear(name: str, plain: Callable[..., jax.Array], on_cpu: Callable[..., ja
     return primitive
 
 
+def _with_shape(array: jax.core.ShapedArray, shape: Sequence[int]) -> jax.core.ShapedArray:
+    return array.update(shape=tuple(shape), sharding=array.sharding.update(spec=jax.P()))
+
+
 def _batched_total(operands: tuple[jax.Array], batch: tuple[int], axes: tuple[int, ...]) -> tuple[jax.Array, int]:
     return total(jnp.moveaxis(operands[0], batch[0], 0), [axis + 1 for axis in axes]), 0
 
@@ -114,12 +119,8 @@ def _batched_stretch(
 
 
 _total, _stretch = _linear("total", lax.reduce_sum, _total_on_cpu), _linear("stretch", _stretched, _stretched)
-_total.def_abstract_eval(
-    lambda x, axes: x.update(
-        shape=tuple(n for a, n in enumerate(x.shape) if a not in axes), sharding=x.sharding.update(spec=jax.P())
-    )
-)
-_stretch.def_abstract_eval(lambda x, shape, axes: x.update(shape=shape, sharding=x.sharding.update(spec=jax.P())))
+_total.def_abstract_eval(lambda x, axes: _with_shape(x, [n for axis, n in enumerate(x.shape) if axis not in axes]))
+_stretch.def_abstract_eval(lambda x, shape, axes: _with_shape(x, shape))
 ad.deflinear2(_total, lambda cotangent, x, axes: [_stretch.bind(stored(cotangent), shape=x.aval.shape, axes=axes)])
 ad.deflinear2(_stretch, lambda cotangent, _, shape, axes: [total(cotangent, axes)])
 batching.primitive_batchers[_total] = _batched_total

@@ -16,8 +16,9 @@ from jaxis.noise.sobol import sobol_dimensions
 from jaxis.noise.source import Draw, Source
 from jaxis.noise.stream import PATHS_PER_TILT, Stream
 from jaxis.runtime.batching import vmap_last
-from jaxis.runtime.blocks import Address, Block
+from jaxis.runtime.blocks import Block
 from jaxis.runtime.fusion import join_rows, stack_rows, stored
+from jaxis.runtime.layout import Address
 from jaxis.runtime.loops import Loops
 from jaxis.sampling.integrand import N_CONTROLS, Integrand, MovingLeaves, Outcome
 from jaxis.sampling.mixture import Mixture

@@ -18,9 +18,10 @@ from jaxis.noise.joint import JointFamily, Resolution
 from jaxis.noise.source import Geometry
 from jaxis.noise.stream import N_SEED_WORDS, PATHS_PER_TILT
 from jaxis.runtime import host
-from jaxis.runtime.blocks import Address, BlockFunctions, Layout, Orders, on_all_cores, run_blocks
+from jaxis.runtime.blocks import BlockFunctions, Orders, on_all_cores, run_blocks
 from jaxis.runtime.hoisting import hoist
 from jaxis.runtime.host import xp
+from jaxis.runtime.layout import Address, Layout
 from jaxis.runtime.machine import BLOCK_AXIS, SHORTEST_BLOCK, Machine, ceil_power_of_two
 from jaxis.runtime.packing import Packed
 from jaxis.runtime.programs import FOR_NO_PATHS, program
@@ -260,7 +261,7 @@ class Simulator:
     def moments(self, inputs: BlockInputs, seeds: jax.Array, done: jax.Array) -> tuple[Moments, jax.Array]:
         """For the estimate: the moments of each replicate's next blocks in the span, after the first `done`.
 
-        With them comes the count of blocks that are then done, or 0 if those are all. `runtime/blocks.py`
+        With them comes the count of blocks that are then done, or 0 if those are all. `runtime/layout.py`
         says how steps are shared among devices.
         """
         chex.assert_shape(seeds, (N_REPLICATES, N_SEED_WORDS))
