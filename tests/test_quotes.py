@@ -195,3 +195,51 @@ def test_a_bad_fit(changes, error, message):
 def test_market_data_cannot_be_traced():
     with pytest.raises(TypeError, match="`vol`.*traced"):
         jax.jit(lambda vol: jaxis.Quotes(1, 100, vol))(0.2)
+
+
+PRICES = ["call_bid", "call_ask", "put_bid", "put_ask"]
+
+
+@pytest.mark.parametrize(
+    ("spot", "columns", "factor", "cause"),
+    [
+        (100, PRICES, 100, "units of `strike`"),
+        (100, ["strike"], 1000, "units of `strike`"),
+        (10, [], 1, "Check `spot`"),
+    ],
+)
+def test_a_chain_in_the_wrong_units_is_refused(spot, columns, factor, cause):
+    table = market()
+    table[columns] *= factor
+    with pytest.raises(ValueError, match=cause):
+        jaxis.Chain(spot, **table)
+
+
+def test_a_mistyped_quote_is_dropped():
+    table = market()
+    table.loc[21, ["put_bid", "put_ask"]] *= 10
+    chain = jaxis.Chain(100, **table)
+    assert list(chain.dropped) == [21] and "parity" in chain.dropped[21]
+    assert_recovers(chain)
+
+
+@pytest.mark.parametrize("dtype", [object, "string"])
+def test_text_in_a_column_is_named(dtype):
+    table = market().astype({"put_bid": dtype})
+    table.loc[5, "put_bid"] = "-"
+    with pytest.raises(TypeError, match="`put_bid` must hold numbers, got '-' at index 5"):
+        jaxis.Chain(100, **table)
+
+
+def test_strikes_in_other_units_than_the_spot_are_refused():
+    with pytest.raises(ValueError, match="`spot` is 100, but the quotes' strikes lie around 6700"):
+        jaxis.calibrate(FLAT, jaxis.Quotes(maturity=0.5, strike=[6000, 6700, 7000], vol=0.2))
+
+
+@pytest.mark.parametrize(
+    ("build", "values"),
+    [("from_zero_rates", [4.1, 3.9]), ("from_term_vols", [28, 25]), ("from_discount_factors", [97, 94])],
+)
+def test_a_curve_in_percentages_is_refused(build, values):
+    with pytest.raises(ValueError, match=r"write \d+% as"):
+        getattr(jaxis.Curve, build)([1, 2], values)

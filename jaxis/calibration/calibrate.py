@@ -56,10 +56,11 @@ class Calibration(Tree):
 
     def _table(self) -> tuple[list[str], list[tuple[str, str]]]:
         """The heading and the rows that are printed."""
+        sizes = np.nan_to_num(np.abs(self.residuals))
         rows = [(name, show(values_of(read(self.model, name)))) for name in self.free]
         rows += [
             ("rms residual", f"{self.rmse:.3g}"),
-            ("largest residual", f"{np.nanmax(np.abs(self.residuals)):.3g}"),
+            ("largest residual", f"{sizes.max():.3g}, of quote {sizes.argmax()}"),
             ("quotes", str(len(self.residuals))),
             ("steps", str(self.n_steps)),
         ]

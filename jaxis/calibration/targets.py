@@ -18,6 +18,7 @@ from jaxis.options.option import Option
 from jaxis.options.vanilla import European
 
 UNIT = 0.01  # residuals are in volatility points, or in this share of the spot, which suits the defaults of optax
+_MOST_DEVIATIONS = 8.0  # between the spot and the usual strike
 _MOST_PAST_A_BOUND = 0.05  # of the spot; real quotes do stray a little past their bounds
 
 
@@ -64,12 +65,25 @@ def of_quotes(model: Model, quotes: Quotes, prices: Number, weights: Number, is_
     # A row with no option has no weight either, and borrows that of another.
     rows = np.where(quotes.names_an_option, np.arange(len(quotes)), np.argmax(weights))
     strike, maturity = quotes.strike[rows], quotes.maturity[rows]
+    if is_market_fixed:
+        _check_moneyness(model, *(column[weights > 0] for column in (strike, maturity, quotes.vol)))
     if is_market_fixed and model.has_built_in_law and has_fourier_prices(model, maturity.max()):
         # Only the strike over the forward matters, so every market shares one program.
         strike = strike / forwards(model, maturity)
         model = model._replace(spot=np.ones(()), rate=np.zeros(()), dividend_yield=np.zeros(()), dividends=None)
     vols = np.where(quotes.names_an_option, quotes.vol, np.nan)
     return Targets(model, of_volatilities(model, strike, maturity), vols, weights, UNIT)
+
+
+def _check_moneyness(model: Model, strike: np.ndarray, maturity: np.ndarray, vol: np.ndarray) -> None:
+    """A search among strikes that are all out of reach would take minutes to fail."""
+    spot = np.asarray(model.spot).item()
+    distances = np.abs(np.log(strike / spot))
+    if np.median(distances) > 1 and np.median(distances / (vol * np.sqrt(maturity))) > _MOST_DEVIATIONS:
+        raise ValueError(
+            f"The model's `spot` is {spot:.6g}, but the quotes' strikes lie around {np.median(strike):.6g}. "
+            "Give both in the same units."
+        )
 
 
 def _one_a_quote(name: str, value: Number, count: int) -> np.ndarray:

@@ -40,10 +40,10 @@ ADVICE = {
     Status.NONFINITE: "The payoff (`f` or `fn`) gave NaN or infinity on some path. Guard its logarithms, roots "
     "and divisions, or turn on x64 if it overflows.",
     Status.NO_PAYING_PATHS: "No path paid, so the value is 0 or too rare to be seen. Check the payoff; "
-    'use `method="auto"` or more `n_paths`.',
-    Status.FEW_PAYING_PATHS: 'A few paths carry the whole value. Use `method="auto"` or more `n_paths`.',
+    'use more `n_paths`, with `method="auto"`.',
+    Status.FEW_PAYING_PATHS: 'A few paths carry the whole value. Use more `n_paths`, with `method="auto"`.',
     Status.HEAVY_TAILS: "The weighted payoffs are so heavy-tailed that their variance may be infinite. "
-    'Use `method="auto"` or more `n_paths`.',
+    'Use more `n_paths`, with `method="auto"`.',
     Status.WEAK_PILOT: "The tilt rests on a few pilot paths and may miss a paying region. "
     'Use `method="auto"` or a larger `n_pilot`.',
     Status.MISSED_REGION: "The pilot met more paying regions than its tilts cover, so part of the value may be "

@@ -15,6 +15,8 @@ from jaxis.market.quotes import MATURITY, VOL, Quotes
 from jaxis.market.volatility import total_volatility
 from jaxis.runtime.promotion import standard_promotion
 
+_MOST_SPREADS = 3.0  # by which a call and a put may miss parity
+_MOST_OFF_THE_SMILE = 1.2  # a ratio of volatilities
 _total_volatility = jax.jit(total_volatility)
 
 
@@ -101,6 +103,12 @@ class Chain:
                 (mid >= np.minimum(asset, cash), "the mid is above the no-arbitrage bound"),
                 (~VOL.holds(vol), f"the volatility is above {VOL.high:.0%}"),
             )
+            breaks_parity = is_pair.copy()
+            breaks_parity[is_pair] = np.abs(pairs.difference - (asset - cash)[is_pair]) > _MOST_SPREADS * pairs.spread
+            is_mistyped = _is_off_the_smile(maturity, strike, vol, reasons == "", breaks_parity)
+            reasons = np.where(
+                is_mistyped, "it breaks put-call parity, and lies far off its neighbours' smile", reasons
+            )
         self.dropped = {int(row): str(reasons[row]) for row in np.flatnonzero(reasons != "")}
         if not (is_kept := reasons == "").any():
             reason, count = collections.Counter(self.dropped.values()).most_common(1)[0]
@@ -139,6 +147,20 @@ def _faults(kind: str, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
         (bid < 0, f"the {kind} has a negative bid"),
         (bid > ask, f"the {kind} is crossed: its bid is above its ask"),
     )
+
+
+def _is_off_the_smile(
+    maturity: np.ndarray, strike: np.ndarray, vol: np.ndarray, is_kept: np.ndarray, is_suspect: np.ndarray
+) -> np.ndarray:
+    """Parity cannot tell which of a pair is wrong. The strikes on either side can."""
+    is_off = np.zeros(len(vol), bool)
+    for row in np.flatnonzero(is_kept & is_suspect):
+        others = np.flatnonzero(is_kept & ~is_suspect & (maturity == maturity[row]))
+        if len(others):
+            others = others[np.argsort(strike[others])]
+            expected = np.interp(strike[row], strike[others], vol[others], left=np.nan, right=np.nan)
+            is_off[row] = abs(np.log(vol[row] / expected)) > np.log(_MOST_OFF_THE_SMILE)
+    return is_off
 
 
 def _volatilities(price: np.ndarray, asset: np.ndarray, cash: np.ndarray) -> np.ndarray:

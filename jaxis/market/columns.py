@@ -1,6 +1,7 @@
 """Tables that come as one argument for each column."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -25,10 +26,23 @@ def _as_column(name: str, value: Number) -> np.ndarray:
         value = np.ma.filled(value.astype(float), np.nan)
     elif isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
         value = [np.nan if entry is None or type(entry).__name__ == "NAType" else entry for entry in value]
+        _check_no_text(name, value)
+    elif getattr(getattr(value, "dtype", None), "kind", "") in ("O", "U"):  # as pandas's own type for strings is
+        _check_no_text(name, value)
     column = as_number(name, value)
     if column.ndim > 1:
         raise ValueError(f"`{name}` must be one column, got shape {column.shape}. Flatten a grid with `np.ravel`.")
     return column
+
+
+def _check_no_text(name: str, column: Iterable[object]) -> None:
+    """One dash in a file turns a whole column into text, so name an entry that is no number if there is one."""
+    for row, entry in enumerate(column):
+        if isinstance(entry, str) and not re.fullmatch(r"[\d\s.eE+-]*\d[\d\s.]*", entry):
+            raise TypeError(
+                f"`{name}` must hold numbers, got {entry!r} at index {row}. "
+                'Convert the column with `pandas.to_numeric(column, errors="coerce")`.'
+            )
 
 
 def check_rows(name: str, column: np.ndarray, domain: Domain, where: Number = True, remedy: str = "") -> None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.checks import FINITE, NON_NEGATIVE, POSITIVE, Domain, Number, as_number, as_within, show
+from jaxis.core.checks import Domain, Number, as_number, as_within, show
 from jaxis.core.record import number
 from jaxis.core.tree import is_traced
 from jaxis.market.dated import DATE, Dated, by_date
@@ -15,6 +15,9 @@ from jaxis.numerics.special import ratio
 from jaxis.runtime.promotion import standard_promotion
 
 _ROUNDING = 1e-6  # relative, in a total variance that went through float32
+_ZERO_RATE = Domain("from -1 to 1 (write 4% as 0.04)", low=-1.0, high=1.0, open_high=False)
+_FACTOR = Domain("positive and at most 5 (write 97% as 0.97)", low=0.0, high=5.0, open_low=True, open_high=False)
+_TERM_VOL = Domain("from 0 to 5 (write 25% as 0.25)", low=0.0, high=5.0, open_high=False)
 
 
 class Curve(Dated, kw_only=False):
@@ -41,7 +44,7 @@ class Curve(Dated, kw_only=False):
     @standard_promotion()
     def from_zero_rates(cls, times: Number, rates: Number) -> Self:
         """The forward rates that give these continuously compounded zero rates."""
-        times, ends, rates = _pillars(times, "rates", rates, FINITE)
+        times, ends, rates = _pillars(times, "rates", rates, _ZERO_RATE)
         return cls(times, _slopes(ends, rates * ends))
 
     @classmethod
@@ -52,14 +55,14 @@ class Curve(Dated, kw_only=False):
         is_known = not is_traced((times, factors)) and times.ndim == 1 and factors.shape[:1] == times.shape != (1,)
         if is_known and times[0] == 0 and np.all(factors[0] == 1):
             times, factors = times[1:], factors[1:]
-        times, ends, factors = _pillars(times, "factors", factors, POSITIVE)
+        times, ends, factors = _pillars(times, "factors", factors, _FACTOR)
         return cls(times, _slopes(ends, -_arrays(factors).log(factors)))
 
     @classmethod
     @standard_promotion()
     def from_term_vols(cls, times: Number, vols: Number) -> Self:
         """The forward volatilities that give these Black-Scholes volatilities to each time."""
-        times, ends, vols = _pillars(times, "vols", vols, NON_NEGATIVE)
+        times, ends, vols = _pillars(times, "vols", vols, _TERM_VOL)
         arrays, totals = _arrays((ends, vols)), vols**2 * ends
         gains = _increments(totals)
         is_valid = (gains >= -_ROUNDING * totals) & (vols >= 0)

@@ -8,6 +8,7 @@ from jaxis.market.curve import Curve
 
 _ROUNDS = 20
 _OUTLIER = 6.0  # median misses, beyond which a pair counts for nothing
+_MOST_SHIFT, _MOST_RATE = 0.2, 0.8  # in a log discount factor: at once, and a year. More is a slip in the units
 _VAGUE_RATE = 0.01  # a standard error, from which an expiry takes its rate from the others
 
 
@@ -64,7 +65,8 @@ def implied_curves(spot: float, pairs: Pairs) -> tuple[Curve, Curve]:
     if not np.isfinite(errors).any():
         raise ValueError(
             "No expiry has two strikes at which both the call and the put have a bid and an ask, so put-call parity "
-            "gives no rate. Find the volatilities with `jaxis.implied_vol`, and pass them to `jaxis.Quotes`."
+            "gives no rate. If the bids and asks are not swapped, find the volatilities with `jaxis.implied_vol`, "
+            "and pass them to `jaxis.Quotes`."
         )
     errors = np.where(discounts > 0, errors / expiries, np.inf)
     if not np.isfinite(errors).any():
@@ -73,7 +75,30 @@ def implied_curves(spot: float, pairs: Pairs) -> tuple[Curve, Curve]:
             "Check that `call_bid` and `call_ask` are not swapped with `put_bid` and `put_ask`."
         )
     is_clear = errors <= max(_VAGUE_RATE, errors.min())
-    rate = Curve.from_discount_factors(expiries[is_clear], discounts[is_clear])
+    _check_plausible(
+        expiries[is_clear],
+        discounts[is_clear],
+        "discount factor",
+        "Check that the prices are in the units of `strike`, and that each column is the one that you mean.",
+    )
+    rate = _curve_through(expiries[is_clear], discounts[is_clear])
     discounts = np.exp(-rate.integral(expiries))
     assets = np.array([rows.trust(discount)[0] for rows, discount in zip(by_expiry, discounts, strict=True)])
-    return rate, Curve.from_discount_factors(expiries[assets > 0], assets[assets > 0] / spot)
+    expiries, shares = expiries[assets > 0], assets[assets > 0] / spot
+    _check_plausible(expiries, shares, "discounted forward over the spot", "Check `spot`, and the units of `strike`.")
+    return rate, _curve_through(expiries, shares)
+
+
+def _curve_through(expiries: np.ndarray, factors: np.ndarray) -> Curve:
+    return Curve(expiries, -np.diff(np.log(factors), prepend=0.0) / np.diff(expiries, prepend=0.0))
+
+
+def _check_plausible(expiries: np.ndarray, factors: np.ndarray, name: str, remedy: str) -> None:
+    """A slip in the units shows in most expiries, and one bad quote in its own alone."""
+    is_wild = np.abs(np.log(factors)) > _MOST_SHIFT + _MOST_RATE * expiries
+    if 2 * is_wild.sum() > len(expiries):
+        first = np.argmax(is_wild)
+        raise ValueError(
+            f"Put-call parity gives a {name} of {factors[first]:.4g} at maturity {expiries[first]:.4g}, "
+            f"where it should be near 1. {remedy}"
+        )

@@ -55,6 +55,9 @@ class VarianceJumps(Record, kw_only=False):
 class BNS(CorrelatedModel):
     """A variance that jumps up and decays. Paths are exact at any dates, for correlated assets too.
 
+    Each asset has one variance, `dv = -kappa v dt + dZ`, where `Z` adds up its jumps. Its log price has the
+    volatility `sqrt(v)`, and moves by `leverage * dZ` too. A `systemic` source adds to that `kappa` and that `Z`.
+
     Args:
         spot, rate, dividend_yield, dividends, correlation: as in `BlackScholes`.
         variance: the initial variance.
