@@ -87,6 +87,10 @@ class Source(Record, abc.ABC):
         """Of one path's draw. By default the source has a `shape`."""
         return jax.ShapeDtypeStruct(self.__dict__["shape"], jnp.result_type(float))
 
+    def for_model(self) -> Self:
+        """The same law, as a model's path needs it."""
+        return self
+
     def for_derivatives(self) -> Self:
         """The same law, drawn so that autodiff of the weighted draw is unbiased in every field."""
         return self

@@ -83,6 +83,16 @@ def normal_tail(x: jax.Array) -> jax.Array:
 normal_tail.defjvps(lambda change, _, x: -change * jnp.exp(-(x**2) / 2) / math.sqrt(2 * math.pi))
 
 
+def mills_ratio(x: jax.Array) -> jax.Array:
+    """The normal's tail over its density, for `x >= 0`."""
+    root = math.sqrt(2 * math.pi)
+    if x.dtype != jnp.float64:
+        return root * horner(_TAIL_NUMERATOR, x) / horner(_TAIL_DENOMINATOR, x)
+    near, far = jnp.minimum(x, _NO_TAIL), jnp.maximum(x, _NO_TAIL)
+    series = horner((-135135, 10395, -945, 105, -15, 3, -1, 1), 1 / far**2) / far
+    return jnp.where(x < _NO_TAIL, root * normal_tail(near) * jnp.exp(near**2 / 2), series)
+
+
 def normal_between(low: jax.Array, high: jax.Array) -> jax.Array:
     """The probability of an interval with `low <= high`, taken from the nearer tail."""
     mirror = low + high < 0
@@ -102,6 +112,12 @@ def decayed_time(rate: jax.Array, time: jax.Array) -> jax.Array:
     safe = jnp.where(is_small, 1.0, x)
     series = horner((1 / 120, -1 / 24, 1 / 6, -1 / 2, 1.0), x)
     return time * jnp.where(is_small, series, (1 - jnp.exp(-safe)) / safe)
+
+
+def exp_remainder(x: jax.Array) -> jax.Array:
+    """`exp(x) - 1 - x`, with all its digits near 0 too."""
+    series = x**2 * horner(tuple(1 / math.factorial(n) for n in range(7, 1, -1)), x)
+    return jnp.where(jnp.abs(x) < (0.02 if x.dtype == jnp.float64 else 0.3), series, jnp.exp(x) - 1 - x)
 
 
 def at_least(x: jax.Array, floor: float) -> jax.Array:
