@@ -94,6 +94,15 @@ def test_one_key_gives_one_result_inside_jit_and_outside(n_paths):
     assert inside.n_paths == outside.n_paths
 
 
+def test_a_run_of_several_batches_inside_jit_draws_every_path():
+    def run(key):
+        return jaxis.price(key, MERTON, CALL, method=jaxis.Method(tilt=()), n_paths=70_000, block_size=32)
+
+    inside, outside = jax.jit(run)(KEY), run(KEY)
+    assert inside.diagnostics.paying_paths == outside.diagnostics.paying_paths
+    assert inside.value == pytest.approx(float(outside.value), rel=1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("strike", [100.0, 500.0])
 def test_auto_gives_one_result_inside_jit_and_outside(strike):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
 from jaxis.estimation.budget import Budget, Tolerance
 from jaxis.estimation.progress import Bar
@@ -67,6 +68,8 @@ def average_paths(
     )
     start = _Run(Moments.empty(N_REPLICATES, simulator.n_means), zero, stop, zero, xp.asarray(False))
     try:
+        if tolerance is None and first_stop is None and not host.is_on_host():  # a known count waits for no host
+            return summarise(lax.fori_loop(0, simulator.n_batches(budget.first), lambda _, run: add_batch(run), start))
         return summarise(host.while_loop(lambda run: ~run.is_finished, add_batch, start))
     finally:
         bar.close()

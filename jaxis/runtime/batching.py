@@ -280,7 +280,7 @@ class _Batcher:
 
         carried = list(map(self.spread, inputs[n_constants:]))
         if not self.loops.is_straight:
-            return _batched(lax.while_loop(lambda carried: goes_on(carried).any(), step, carried))
+            return _batched(lax.while_loop(lambda carried: self.loops.any(goes_on(carried)), step, carried))
         for _ in range(_USUAL_TURNS):
             carried = step(carried)
         self.loops.report(goes_on(carried))

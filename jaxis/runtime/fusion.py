@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 _MOST_RECOMPUTED, MOST_WRITTEN_OUT = 2, 12  # terms of a sum
+_MOST_STACKED = 8  # rows; the work grows as their square
 
 
 def unfused(x: jax.Array) -> jax.Array:
@@ -60,11 +61,13 @@ def stack_rows(rows: Sequence[jax.Array]) -> jax.Array:
 
 
 def join_rows(pieces: Sequence[jax.Array], on_cpu: bool) -> jax.Array:
-    """`jnp.concatenate` of blocks of rows. A CPU fills them in one by one, for the same reason."""
+    """`jnp.concatenate` of blocks of rows. A CPU stacks a few, and fills in more by blocks, for the same reason."""
     filled = [piece for piece in pieces if len(piece)]
     if len(filled) < 2 or not on_cpu:
         return jnp.concatenate(pieces)
     shape = sum(map(len, filled)), *filled[0].shape[1:]
+    if shape[0] <= _MOST_STACKED:
+        return stack_rows([row for piece in filled for row in jnp.unstack(piece)])
     joined, start = lax.optimization_barrier(jnp.zeros(shape, filled[0].dtype)), 0  # or XLA would make it a padding
     for piece in filled:
         joined, start = lax.dynamic_update_slice_in_dim(joined, piece, start, 0), start + len(piece)

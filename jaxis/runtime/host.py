@@ -17,9 +17,12 @@ import numpy as np
 from jax import lax
 
 from jaxis.core.tree import is_traced
+from jaxis.runtime.packing import Packed
 
+_Item = TypeVar("_Item")
 _State = TypeVar("_State")
 _SMALL = 2**16  # numbers; a call moves so few faster than `jax.device_put` does
+_MOST_PRODUCTS, _MOST_UNKNOWNS = 2**11, 6  # for algebra that is written out, to fuse with what is around it
 _is_on_host = contextvars.ContextVar("is_on_host", default=False)
 is_on_host = _is_on_host.get
 
@@ -85,8 +88,14 @@ def _gather(replicated: jax.NamedSharding) -> Callable[[jax.Array], jax.Array]:
 
 
 def while_loop(goes_on: Callable[[_State], jax.Array], step: Callable[[_State], _State], state: _State) -> _State:
+    """A trace carries the small arrays as one, since XLA would give each a kernel, and often a copy too."""
     if not is_on_host():
-        return lax.while_loop(goes_on, step, state)
+        last = lax.while_loop(
+            lambda packed: goes_on(packed.unpacked()),
+            lambda packed: Packed.of_small(step(packed.unpacked())),
+            Packed.of_small(state),
+        )
+        return last.unpacked()
     while goes_on(state):
         state = step(state)
     return state
@@ -94,16 +103,27 @@ def while_loop(goes_on: Callable[[_State], jax.Array], step: Callable[[_State], 
 
 def repeat(step: Callable[[jax.Array, _State], _State], count: jax.Array | int, state: _State) -> _State:
     """`state = step(index, state)` for each index below `count`. A Python count is written out."""
-    if isinstance(count, int):
+    if isinstance(count, int) or is_on_host():
         return functools.reduce(lambda state, index: step(xp.asarray(index, np.int32), state), range(count), state)
-    return while_loop(lambda s: s[0] < count, lambda s: (s[0] + 1, step(*s)), (xp.zeros_like(count), state))[1]
+    return lax.fori_loop(jnp.zeros_like(count), count, step, state)
 
 
 def when(condition: jax.Array, change: Callable[[_State], _State], state: _State) -> _State:
-    """`change(state)` if the condition holds, and otherwise `state`."""
+    """`change(state)` if the condition holds, and otherwise `state`.
+
+    A trace makes the change either way, since on an accelerator a branch would wait for the host.
+    """
     if not is_on_host():
-        return lax.cond(condition, change, lambda same: same, state)
+        return choose(condition, change(state), state)
     return change(state) if condition else state
+
+
+def on_demand(fn: Callable[[_Item], _State], items: dict[str, _Item]) -> Callable[[str], _State]:
+    """From a name to `fn` of its item. A trace takes them side by side, so that it holds `fn` once."""
+    if is_on_host():
+        return lambda name: fn(items[name])
+    results = jax.vmap(fn)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *items.values()))
+    return lambda name: jax.tree.map(lambda rows: rows[list(items).index(name)], results)
 
 
 def choose(condition: jax.Array, chosen: _State, other: _State) -> _State:
@@ -120,10 +140,23 @@ def length(count: jax.Array, most: int) -> int:
 
 def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     """At full precision, which is not the default on GPU and TPU."""
-    if not is_on_host():
-        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-    # BLAS would leave its threads spinning on the cores that the next paths need.
-    return np.einsum("...k,kn->...n" if right.ndim == 2 else "...k,k->...", left, right)  # type: ignore[return-value]
+    if is_on_host():  # BLAS would leave its threads spinning on the cores that the next paths need
+        return np.einsum("...k,kn->...n" if right.ndim == 2 else "...k,k->...", left, right)  # type: ignore[return-value]
+    if right.ndim == 2 and left.size * right.shape[1] <= _MOST_PRODUCTS:
+        return jnp.sum(left[..., None] * jnp.broadcast_to(right, (*left.shape[:-1], *right.shape)), axis=-2)
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def solve(matrix: jax.Array, target: jax.Array) -> jax.Array:
+    """Of a positive definite system, which needs no pivoting."""
+    if is_on_host() or len(target) > _MOST_UNKNOWNS:
+        return xp.linalg.solve(matrix, target)
+    rows = [[*jnp.unstack(row), entry] for row, entry in zip(jnp.unstack(matrix), jnp.unstack(target), strict=True)]
+    for k in range(len(rows)):  # Gauss-Jordan, dropping each column once it is done
+        pivot = [entry / rows[k][0] for entry in rows[k][1:]]
+        rows = [[entry - row[0] * share for entry, share in zip(row[1:], pivot, strict=True)] for row in rows]
+        rows[k] = pivot
+    return jnp.stack([row[0] for row in rows])
 
 
 def call_back(fn: Callable[..., None], *values: jax.Array) -> None:

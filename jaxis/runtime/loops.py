@@ -28,6 +28,10 @@ class Loops:
         most = needed.max().astype(jnp.int32)
         return lax.pmax(most, BLOCK_AXIS) if self._is_grouped else most
 
+    def any(self, flags: jax.Array) -> jax.Array:
+        """Over all the blocks that run together, or else `vmap` would test each block again within the loop."""
+        return lax.pmax(flags.any(), BLOCK_AXIS) if self._is_grouped else flags.any()
+
     def report(self, needs_more: jax.Array) -> None:
         """True wherever a loop that was written out fell short: by path along the last axis, or for all."""
         self._needs_more.append(needs_more)

@@ -31,6 +31,8 @@ class Mixture(NamedTuple):
 
     tilts: jax.Array  # (tilts, entries)
     slots: jax.Array  # the row of `tilts` for each slot
+    first: jax.Array  # the tilts that draw any path lie among `n_used` rows from this one on
+    n_used: jax.Array
     log_shares: jax.Array  # of the paths that each tilt draws
     offsets: jax.Array  # under one tilt alone, a path's log weight is `offset + slopes @ statistics`
     slopes: jax.Array
@@ -39,15 +41,17 @@ class Mixture(NamedTuple):
     def of(cls, family: JointFamily, tilts: jax.Array, slots: jax.Array, size: MixtureSize) -> Self:
         chex.assert_shape(tilts, (None, family.size))
         log_shares = xp.maximum(xp.log(slot_shares(slots, size.n_tilts)), _LOG_OF_NOTHING)
+        first, n_used = slots.min(), slots.max() - slots.min() + 1
         tilts = xp.concatenate([tilts, xp.broadcast_to(tilts[:1], (size.n_tilts - len(tilts), family.size))])
         slots = xp.concatenate([slots, xp.broadcast_to(slots[:1], size.n_slots - len(slots))])
         terms = _log_weight_terms(family, tilts) if family.size else (xp.zeros(len(tilts)), tilts)
-        return cls(tilts, slots, log_shares, *terms)
+        return cls(tilts, slots, first, n_used, log_shares, *terms)
 
     @classmethod
     def shapes(cls, family: JointFamily, size: MixtureSize) -> Self:
         each, table = (np.zeros(shape, jnp.result_type(float)) for shape in (size.n_tilts, (size.n_tilts, family.size)))
-        return cls(table, np.zeros(size.n_slots, np.int32), each, each, table)  # type: ignore[arg-type]
+        slots, index = np.zeros(size.n_slots, np.int32), np.zeros((), np.int32)
+        return cls(table, slots, index, index, each, each, table)  # type: ignore[arg-type]
 
     def against(self, family: JointFamily) -> Self:
         """The same law, weighed against a model whose parameters have moved."""
@@ -62,15 +66,14 @@ class Mixture(NamedTuple):
 
         if len(self.slots) == 1:
             return under_tilt(self.slots[0])
-        first, last = self.slots.min(), self.slots.max()  # no tilt outside these draws any path
 
         def add_density(index: jax.Array, log_density: jax.Array) -> jax.Array:
-            own = _row(self.log_shares, first + index) - under_tilt(first + index)
-            own = xp.where(first + index <= last, own, -np.inf)
+            own = _row(self.log_shares, self.first + index) - under_tilt(self.first + index)
+            own = xp.where(index < self.n_used, own, -np.inf)
             higher, lower = xp.maximum(log_density, own), xp.minimum(log_density, own)
             return higher + xp.log(1 + xp.exp(lower - higher))  # `logaddexp` takes twice as long
 
-        count = last - first + 1 if loops is None else loops.turns(last - first + 1, _USUAL_TILTS)
+        count = self.n_used if loops is None else loops.turns(self.n_used, _USUAL_TILTS)
         repeat = recurrence.repeat if has_slopes else host.repeat
         return -repeat(add_density, count, xp.full(statistics.shape[1], _LOG_OF_NOTHING, statistics.dtype))
 

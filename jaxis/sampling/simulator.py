@@ -258,6 +258,11 @@ class Simulator:
             xp.moveaxis(rows[:, : self._pilot_turns(size)], 2, 0).reshape(rows.shape[2], -1), self.family.size
         )
 
+    def n_batches(self, stop: int) -> int:
+        """The calls of `moments` that a span from 0 takes."""
+        layout = self._precomputed.layout
+        return math.ceil(stop / (layout.n_paths * layout.depth * layout.n_steps))
+
     def moments(self, inputs: BlockInputs, seeds: jax.Array, done: jax.Array) -> tuple[Moments, jax.Array]:
         """For the estimate: the moments of each replicate's next blocks in the span, after the first `done`.
 

@@ -20,13 +20,17 @@ _SAME_WAY = 0.5  # a cosine
 class Clusters(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     centres: jax.Array  # parameters, a row a cluster
-    sizes: jax.Array  # the effective number of paying paths in each
     nearest: jax.Array  # the cluster of each path
 
     @classmethod
     def none(cls, sample: Sample, most: int) -> Self:
         nearest = xp.zeros(len(sample.log_value), np.int32)
-        return cls(xp.zeros((), np.int32), xp.tile(sample.pilot.start, (most, 1)), xp.zeros(most), nearest)
+        return cls(xp.zeros((), np.int32), xp.tile(sample.pilot.start, (most, 1)), nearest)
+
+    def sizes(self, sample: Sample) -> jax.Array:
+        """The effective number of paying paths in each."""
+        is_member = self.nearest == np.arange(len(self.centres))[:, None]
+        return log_total_and_size(xp.where(is_member, sample.log_sizes, -np.inf))[1]
 
 
 @program(FOR_NO_PATHS)
@@ -36,7 +40,9 @@ def _centre(space: ParameterSpace, statistics: jax.Array, bounds: tuple[jax.Arra
     return centre, *space.family.log_weight_terms(space.tilts(centre))
 
 
-def find_clusters(sample: Sample, none: Clusters, bounds: tuple[jax.Array, jax.Array]) -> Clusters:
+def find_clusters(
+    sample: Sample, none: Clusters, bounds: tuple[jax.Array, jax.Array], is_wanted: jax.Array | bool = True
+) -> Clusters:
     """Centre a tilt on the paying path that the tilts so far cover worst, and repeat. Give each path its nearest."""
     space, statistics, most = sample.pilot.space, sample.statistics, len(none.centres)
 
@@ -55,10 +61,8 @@ def find_clusters(sample: Sample, none: Clusters, bounds: tuple[jax.Array, jax.A
         )
         return clusters, xp.minimum(covered, log_weights), is_new & (clusters.count < most)
 
-    start = none, xp.full_like(sample.log_value, np.inf), xp.asarray(True)
-    clusters = host.while_loop(lambda state: state[2], add_centre, start)[0]
-    members = xp.where(clusters.nearest == np.arange(most)[:, None], sample.log_sizes, -np.inf)
-    return clusters._replace(sizes=log_total_and_size(members)[1])
+    start = none, xp.full_like(sample.log_value, np.inf), xp.asarray(is_wanted)
+    return host.while_loop(lambda state: state[2], add_centre, start)[0]
 
 
 def count_regions(parameters: jax.Array, matters: jax.Array, space: ParameterSpace) -> jax.Array:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxis.numerics.special import ratio
-from jaxis.runtime.host import matmul, xp
+from jaxis.runtime.host import matmul, solve, xp
 from jaxis.sampling.block import control_variates
 from jaxis.tuning.pilot import Sample, log_total_and_size
 
@@ -29,5 +29,5 @@ def fit_controls(sample: Sample, log_weight: jax.Array) -> jax.Array:
     deviations = xp.linalg.norm(variates, axis=1)
     variates = ratio(variates, deviations[:, None])
     gram = matmul(variates, variates.T) + 1e-4 * np.eye(len(variates))
-    coefficients = ratio(xp.linalg.solve(gram, matmul(variates, target)), deviations) * xp.exp(log_scale)
+    coefficients = ratio(solve(gram, matmul(variates, target)), deviations) * xp.exp(log_scale)
     return xp.where(xp.all(xp.isfinite(coefficients)), coefficients, 0.0)

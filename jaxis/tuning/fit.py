@@ -77,16 +77,14 @@ def fit(sample: Sample, previous: Fit, slope: jax.Array | None, method: Method, 
         is_held = space.is_kind("uniform") & (untilted_value < math.log(_POOR_FIT))
         bounds = xp.where(is_held, 0.0, bounds[0]), xp.where(is_held, 0.0, bounds[1])
 
-    def tried(parameters: jax.Array, slots: jax.Array) -> Candidate:
-        log_weights = as_mixture(space, parameters, slots, mixture_size).log_weights(sample.statistics)
-        return Candidate(parameters, slots, log_weights, *log_total_and_size(pilot.log_terms + log_weights))
-
     optima, clusters = _optima(sample, pilot, previous.optimum.parameters, bounds, method)
     optimum, parameters = jax.tree.map(lambda rows: rows[0], optima), optima.parameters
     single = parameters[0]
     if method.rounds > 1:
         if slope is not None:
-            parameters = xp.clip(denoised(parameters, xp.append(n_paying, clusters.sizes), slope, space), *bounds)
+            parameters = xp.clip(
+                denoised(parameters, xp.append(n_paying, clusters.sizes(sample)), slope, space), *bounds
+            )
         # A rare event's gain dwarfs its tilt's noise, but the few paths of an early round cannot show it.
         shrunk = towards_no_tilt(parameters[0], untilted_value - optimum.value, n_paying, space)
         single = xp.where(is_rare, parameters[0], xp.clip(shrunk, *bounds))
@@ -94,13 +92,27 @@ def fit(sample: Sample, previous: Fit, slope: jax.Array | None, method: Method, 
     if method.defensive == "adaptive":  # the share splits the Sobol points, which may cost a third in variance
         is_safe = (optimum.value < math.log(_POOR_FIT)) & ~(is_rare | previous.is_rare) & (n_paying > _MANY_PAYING)
         is_defensive = is_defensive & ~is_safe
-    best = tried(xp.tile(single, (method.components, 1)), xp.where(is_defensive, UNTILTED, 1).astype(np.int32))
-
-    def consider_a_mixture(state: tuple[Candidate, jax.Array]) -> tuple[Candidate, jax.Array]:
-        (best, is_full), values = state, xp.where(xp.isnan(optima.value[1:]), -np.inf, optima.value[1:])
+    drafts = {"single": (xp.tile(single, (method.components, 1)), xp.where(is_defensive, UNTILTED, 1).astype(np.int32))}
+    if method.components > 1:
+        values = xp.where(xp.isnan(optima.value[1:]), -np.inf, optima.value[1:])
         shares = xp.exp(values / 2 - log_total_and_size(values / 2)[0])
         order, matters = xp.argsort(-shares, stable=True), shares > _SMALLEST_SHARE
-        mixed = tried(parameters[1:][order], _share_out_slots(shares[order], method))
+        drafts["mixed"] = host.when(
+            clusters.count > 0,
+            lambda _: (parameters[1:][order], _share_out_slots(shares[order], method)),
+            drafts["single"],
+        )
+    if method.rounds > 1:
+        drafts["previous"] = previous.best.parameters, previous.best.slots
+
+    def on_this_round(draft: tuple[jax.Array, jax.Array]) -> Candidate:
+        log_weights = as_mixture(space, *draft, mixture_size).log_weights(sample.statistics)
+        return Candidate(*draft, log_weights, *log_total_and_size(pilot.log_terms + log_weights))
+
+    tried = host.on_demand(on_this_round, drafts)
+
+    def consider_a_mixture(state: tuple[Candidate, jax.Array]) -> tuple[Candidate, jax.Array]:
+        (best, is_full), mixed = state, tried("mixed")
         overfit = xp.minimum(space.size * matters.sum() / (2 * mixed.size), 3.0)
         is_better = best.log_moment - mixed.log_moment > math.log(_WORTH_A_MIXTURE) + overfit
         if method.components > USUAL_CLUSTERS:
@@ -109,12 +121,12 @@ def fit(sample: Sample, previous: Fit, slope: jax.Array | None, method: Method, 
             )
         return host.choose(is_better, mixed, best), is_full
 
-    is_full = previous.is_full
+    best, is_full = tried("single"), previous.is_full
     if method.components > 1:
         best, is_full = host.when(clusters.count > 0, consider_a_mixture, (best, is_full))
 
     def compare_with_previous(state: tuple[Candidate, jax.Array]) -> tuple[Candidate, jax.Array]:
-        new, old = state[0], tried(previous.best.parameters, previous.best.slots)
+        new, old = state[0], tried("previous")
         # A mixture that beats the new fit on that fit's own paths knows of regions that their clusters ran together.
         is_kept = (previous.best.slots.max() > 1) & (old.log_moment < new.log_moment)
         return host.choose(is_kept, old, new), old.log_moment - new.log_moment
@@ -149,7 +161,7 @@ def _optima(
             tolerance,
         )
         is_poor = (index == 0) & (optimum.value > math.log(_POOR_FIT))
-        clusters = host.when(is_poor, lambda none: find_clusters(sample, none, bounds), clusters)
+        clusters = find_clusters(sample, clusters, bounds, is_wanted=is_poor)
         return index + 1, jax.tree.map(lambda rows, row: with_row(rows, index, row), optima, optimum), clusters
 
     never = xp.full(1 + n_clusters, -np.inf, pilot.log_terms.dtype)

@@ -140,7 +140,7 @@ def _direction(gradient: jax.Array, hessian: jax.Array, is_free: jax.Array, leas
     scale = xp.where(is_free & (curvature > 0), 1 / xp.sqrt(curvature), 0.0)
     ridge = 64 * float(jnp.finfo(hessian.dtype).eps)
     system = xp.where(xp.eye(len(scale), dtype=bool), 1 + ridge, xp.nan_to_num(scale[:, None] * hessian * scale))
-    solution = xp.linalg.solve(system, scale * gradient)
+    solution = host.solve(system, scale * gradient)
     # Rounding can leave the system indefinite. The diagonal step still descends.
     return -scale * xp.where(xp.sum(solution * scale * gradient) > 0, solution, scale * gradient)
 
