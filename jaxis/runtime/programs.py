@@ -29,8 +29,6 @@ _EVERYWHERE: Options = (
 )
 # Hoisting only splits off further kernels, and threads cost more than they gain on a block that fits the cache.
 _HOISTING, _THREADS = "while-loop-invariant-code-motion", "cpu-parallel-task-assigner"
-# Without this pass a lone operation goes to XLA's older emitter, which compiles it in a tenth of the time.
-_WRAPPING = "fusion-wrapper" if jax.__version_info__ < (0, 11) else ""
 _HASTY: Options = (
     *_EVERYWHERE,
     ("xla_disable_hlo_passes", _HOISTING),
@@ -39,7 +37,7 @@ _HASTY: Options = (
 )
 FOR_MANY_PATHS: Options = (
     *_EVERYWHERE,
-    ("xla_disable_hlo_passes", f"{_HOISTING},{_THREADS},{_WRAPPING}".rstrip(",")),
+    ("xla_disable_hlo_passes", f"{_HOISTING},{_THREADS}"),
     ("xla_backend_optimization_level", 2),
 )
 FOR_FEW_PATHS: Options = (*_HASTY, ("xla_backend_optimization_level", 1))
