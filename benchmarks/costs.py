@@ -1,10 +1,12 @@
 """What gradients, devices, larger problems and calibration cost."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields, replace
 from functools import partial
 
 import jax
 import numpy as np
+from tqdm import tqdm
 
 import jaxis
 from benchmarks.scaling import contract
@@ -23,15 +25,19 @@ def _with_own_parameters(model):
 
 
 def gradient():
+    """Inside `jit`, where `jax.grad` drops the price's own paths. Nearly all of its minutes go in compiling."""
     rows, key, cases = [], jax.random.key(0), middle_strikes()
-    for case in (cases[0], cases[4], cases[5], cases[1], cases[6]):
+    for case in tqdm([cases[table - 1] for table in (1, 2, 5, 6, 7)], desc="Compiling gradients", leave=False):
         model, option = build(case["model"]), build(case["option"])
         model = _with_own_parameters(model) if model.n_assets > 1 else model
 
         def value(model, option=option):
             return jaxis.price(key, model, option, n_paths=2**18, mesh=mesh()).value
 
-        times = best_times(*(partial(jax.jit(fn), model) for fn in (value, jax.grad(value))), repeats=3)
+        lowered = [jax.jit(fn).lower(model) for fn in (value, jax.grad(value))]
+        with ThreadPoolExecutor() as pool:  # one compilation leaves a core idle for much of its time
+            programs = list(pool.map(jax.stages.Lowered.compile, lowered))
+        times = best_times(*(partial(program, model) for program in programs), repeats=3)
         count = sum(leaf.size for leaf in jax.tree.leaves(model))
         rows.append([case["id"], type(model).__name__, model.n_assets, count, times[1] / times[0]])
     report(
