@@ -16,6 +16,8 @@ KOU = jaxis.Kou(spot=100, rate=0.05, sigma=0.16, jump_intensity=1, p_up=0.4, eta
 BNS = jaxis.BNS(spot=100, rate=0.05, variance=0.03, kappa=1, jump_intensity=1.5, jump_mean=0.04, leverage=-1)
 DIGITAL = jaxis.Digital(strike=100, maturity=1)
 BARRIER = jaxis.Barrier(strike=100, lower=80, upper=140, maturity=1, n_steps=6)
+OWN_DIGITAL = jaxis.Payoff(fn=lambda path: path[-1, 0] > 100, maturity=1)
+OWN_BARRIER = jaxis.Payoff(fn=BARRIER.payoff, maturity=1, n_steps=6)
 SOBOL = jaxis.Method(tilt=(), sampler="sobol")
 CONDITIONED = jaxis.Method(tilt=(), conditioning=True)
 slow = pytest.mark.slow
@@ -73,8 +75,12 @@ def test_autodiff_does_not_lose_gamma_or_the_count_of_jumps():
 
 @pytest.mark.parametrize(
     ("option", "price", "delta"),
-    [(DIGITAL, 0.522047, 0.014531), (jaxis.Barrier(strike=100, upper=130, maturity=1, n_steps=1), 4.843331, 0.099163)],
-    ids=["digital", "barrier"],
+    [
+        (DIGITAL, 0.522047, 0.014531),
+        (OWN_DIGITAL, 0.522047, 0.014531),
+        (jaxis.Barrier(strike=100, upper=130, maturity=1, n_steps=1), 4.843331, 0.099163),
+    ],
+    ids=["digital", "own digital", "barrier"],
 )
 def test_autodiff_does_not_miss_an_indicator(option, price, delta):
     result = jaxis.greeks(KEY, MERTON, option, method=CRUDE, n_paths=2**19)
@@ -87,7 +93,7 @@ def test_autodiff_does_not_miss_an_indicator(option, price, delta):
 )
 def test_likelihood_ratios_at_the_ends_of_each_range(changes):
     model = replace(KOU, **changes)
-    result = jaxis.greeks(KEY, model, BARRIER, method=PAPER, n_paths=2**20)
+    result = jaxis.greeks(KEY, model, OWN_BARRIER, method=PAPER, n_paths=2**20)
     for name, truth in exact.all_greeks(true_value, model, BARRIER).items():
         assert_agrees(result[name], truth, tolerance=1e-6, max_stderr=0.1 * abs(truth) + 0.06)
 
@@ -222,13 +228,13 @@ def crude(option, model=MERTON):
             "continuous=True",
         ),
         (jax.grad(lambda k: crude(jaxis.Payoff(fn=lambda p: p[-1, 0] > k, maturity=1))), "continuous=True"),
-        (jax.grad(lambda k: crude(replace(DIGITAL, strike=k))), "`strike`.*auto"),
         (jax.grad(lambda t: crude(jaxis.Asian(strike=100, times=[1, 2], maturity=t))), "theta"),
-        (jax.hessian(lambda s: crude(CALL, replace(MERTON, spot=s))), "greeks"),
+        (jax.hessian(lambda s: crude(CALL, replace(MERTON, sigma=s))), "only in the spots"),
+        (jax.grad(jax.hessian(lambda s: crude(CALL, replace(MERTON, spot=s)))), "third"),
         (jax.grad(lambda s: jaxis.greeks(KEY, replace(MERTON, spot=s), CALL, method=CRUDE)["delta"].value), "jax.grad"),
         (jax.grad(lambda s: jaxis.sample_paths(KEY, replace(MERTON, spot=s), [1]).sum()), "Payoff"),
     ],
-    ids=["params", "closure", "digital strike", "maturity with times", "hessian", "greeks", "paths"],
+    ids=["params", "closure", "maturity with times", "hessian", "third", "greeks", "paths"],
 )
 def test_refusals_say_what_to_use(derivative, remedy):
     with pytest.raises(NotImplementedError, match=remedy):

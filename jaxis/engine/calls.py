@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxis.core.checks import as_leaves
 from jaxis.core.tree import is_traced
-from jaxis.engine.gradient import WithSensitivities, sensitivities
+from jaxis.engine.gradient import Sensitivities, WithSensitivities, sensitivities
 from jaxis.engine.job import Job
 from jaxis.engine.parts import report_with_deviations
 from jaxis.engine.settings import prepare
@@ -110,10 +110,33 @@ def _estimate_with_slope(primals: tuple[Integrand, Job], tangents: tuple[Integra
         tangent = jax.tree.map(_zero_tangent, result)
         if not any(moving.flags):
             return result, tangent
-        refusal = "Autodiff of a derivative would miss terms. For gamma, use `jaxis.greeks`."
-        slopes = without_slopes(functools.partial(_run, _gradient), refusal)(*primals, moving, result)
+        slopes = _slopes(moving, *primals, result)
         changes = [change.astype(float) for change in moving.take(tangents[0])]
         return result, tangent._replace(**_changes(slopes, changes))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _slopes(moving: MovingLeaves, integrand: Integrand, job: Job, result: Estimate) -> list[jax.Array]:
+    return _run(_gradient, integrand, job, moving, result)
+
+
+@functools.partial(_slopes.defjvp, symbolic_zeros=True)
+@standard_promotion()
+@jax.transfer_guard("allow")
+def _slopes_with_curvature(
+    moving: MovingLeaves, primals: tuple[Integrand, Job, Estimate], tangents: tuple[Integrand, Job, Estimate]
+) -> tuple[list[jax.Array], list[Any]]:
+    """Autodiff would miss the terms of the kinks, so the integrand gives its second derivatives itself."""
+    (integrand, job, result), second = primals, MovingLeaves.of(jax.tree.map(_is_moving, tangents[0]))
+    if not any(second.flags):
+        slopes = _slopes(moving, *primals)
+        return slopes, [_zero_tangent(slope) for slope in slopes]
+    refusal = "A price has no third derivatives. Take a finite difference of `jax.hessian`."
+    run = without_slopes(functools.partial(_run, _hessian), refusal)
+    slopes, hessian = run(integrand, job, moving, second, result)
+    change = jnp.concatenate([change.astype(float).ravel() for change in second.take(tangents[0])])
+    changes = times_change(hessian, jnp.broadcast_to(change, hessian.shape)).sum(axis=1)
+    return slopes, list(moving.split(integrand, changes))
 
 
 @jax.jit
@@ -128,10 +151,26 @@ def _changes(slopes: list[jax.Array], changes: list[jax.Array]) -> dict[str, jax
 def _gradient(integrand: Integrand, job: Job, moving: MovingLeaves, result: Estimate) -> list[jax.Array]:
     if any(jnp.iscomplexobj(leaf) for leaf in moving.take(integrand)):
         raise NotImplementedError("There is no derivative in a complex number. Pass its two parts apart.")
-    rewritten = integrand.for_derivatives(moving.mask(integrand))
-    if rewritten.is_conditioned == integrand.is_conditioned:  # a tilt suits only the integrand that it was tuned on
+    return _pass_again(integrand.for_derivatives(moving.mask(integrand)), integrand, job, moving, result).gradient
+
+
+def _hessian(
+    integrand: Integrand, job: Job, first: MovingLeaves, second: MovingLeaves, result: Estimate
+) -> tuple[list[jax.Array], jax.Array]:
+    """With the gradient, from the same pass."""
+    rewritten = integrand.for_second_derivatives(first.mask(integrand), second.mask(integrand))
+    found = _pass_again(rewritten, integrand, job, first, result)
+    is_undefined = jnp.isnan(jnp.concatenate([jnp.ravel(slope) for slope in found.gradient]))
+    return found.gradient, jnp.where(is_undefined[:, None], np.nan, found.extras.reshape(len(is_undefined), -1))
+
+
+def _pass_again(
+    rewritten: Integrand, integrand: Integrand, job: Job, moving: MovingLeaves, result: Estimate
+) -> Sensitivities:
+    """Over as many paths as gave the result, and under its tilts if they suit."""
+    if rewritten.shares_tilts_with(integrand):
         job = job._replace(proposal=result.proposal)
-    return sensitivities(rewritten, job._replace(exact_paths=result.n_paths), moving).gradient
+    return sensitivities(rewritten, job._replace(exact_paths=result.n_paths), moving)
 
 
 def _is_moving(tangent: jax.Array | SymbolicZero) -> bool:

@@ -101,7 +101,7 @@ def prepare(key: jax.Array, integrand: _I, settings: Mapping[str, Any]) -> tuple
         # A tilt suits the integrand that it was tuned on: conditioning takes one drift's job away.
         resolution, conditions, slots = tuned.resolution, tuned.is_conditioned, len(tuned.slots)
         proposal = as_leaves(proposal if is_traced(proposal) else jax.device_get(proposal))  # off its own mesh
-    integrand = integrand.conditioned(conditions)
+    integrand = integrand.conditioned(conditions, is_final=proposal is not None)
     integrand, n_idle_rows = (integrand, 0) if resolution.by_date else integrand.padded()
     return integrand, Job(
         key=words,

@@ -122,6 +122,11 @@ def matvec(matrices: jax.Array, vectors: jax.Array) -> jax.Array:
     return stored(jnp.sum(matrices * vectors[..., None, :], axis=-1))
 
 
+def solve_lower(root: jax.Array, target: jax.Array) -> jax.Array:
+    """Solve `root @ x = target` along the last axis, for lower triangular `root`."""
+    return jnp.flip(solve_transposed(jnp.flip(jnp.swapaxes(root, -1, -2), (-1, -2)), jnp.flip(target, -1)), -1)
+
+
 def solve_transposed(root: jax.Array, target: jax.Array) -> jax.Array:
     """Solve `root.T @ x = target` along the last axis, for lower triangular `root`."""
     chex.assert_shape(root, (..., target.shape[-1], target.shape[-1]))

@@ -14,14 +14,18 @@ from jaxis.core.limits import MAX_DATES
 from jaxis.core.record import Condition, number, subtree
 from jaxis.core.tree import is_traced, static
 from jaxis.numerics.special import positive_part
+from jaxis.options.conditional import farthest
 from jaxis.options.option import SAME_DATE, Scheduled, arrays_for
+from jaxis.options.ray import Ray, Triggered
 
 _KNOCK_IN = Domain("a share of the initial level, from 0 to 10 (write 60% as 0.6)", low=0.0, high=10.0, open_high=False)
 _WATCHED = Domain("after 0 and finite (for the past, there is `knocked_in`)", low=0.0, open_low=True)
 _LEVEL = Domain("zero or more (infinity for never)", low=0.0, high=math.inf, open_high=False)
+_MOST_DATES_WITH_MEMORY = 128  # to be smoothed, at a cost that grows as their square
+_OBSERVATIONS_A_BUCKET = 4
 
 
-class Autocallable(Scheduled):
+class Autocallable(Scheduled, Triggered):
     """A note on the worst performance, `min(prices / initial_levels)`. Levels are in those terms.
 
     On each date, while it lives, it pays a coupon if the performance is at or above
@@ -65,10 +69,11 @@ class Autocallable(Scheduled):
     _is_knocked_in: Number = subtree(init=False, repr=False)
     # Once `reduced` has put the knock-in's dates among the others:
     _is_watched: Number = subtree(init=False, repr=False)
-    _last_observation: Number = subtree(init=False, repr=False)
+    _observed: Number = subtree(init=False, repr=False)  # the indices of the observation dates; the last may repeat
     _owed: Number = subtree(init=False, repr=False)
 
     _per_fixing: ClassVar[tuple[str, ...]] = ("coupon", "autocall_barrier", "coupon_barrier", "_is_watched")
+    has_principal: ClassVar[bool] = True
     _may_be_empty: ClassVar[tuple[str, ...]] = ("knock_in_times",)
     discontinuous_in: ClassVar[tuple[str, ...]] = (
         "autocall_barrier",
@@ -134,12 +139,13 @@ class Autocallable(Scheduled):
             ours = arrays_for(own, order)
             return ours.append(ours.broadcast_to(own, observed.shape), ours.broadcast_to(others, watched.shape))[order]
 
+        slots = np.arange(-(-len(observed) // _OBSERVATIONS_A_BUCKET) * _OBSERVATIONS_A_BUCKET)
         idle = {"coupon": 0.0, "autocall_barrier": np.inf, "coupon_barrier": np.inf}
         return note._replace(
             n_steps=None,
             times=arrays.minimum(dates[order], arrays.append(observed, watched).max()),  # spare ones repeat the last
             _is_watched=merged(_is_among(observed, watched), is_extra),
-            _last_observation=arrays.argmax(order == len(observed) - 1).astype(float),
+            _observed=arrays.argmax(order == arrays.minimum(slots, len(observed) - 1)[:, None], axis=1).astype(float),
             _owed=self._arrears(),
             missed_coupons=0.0,
             **{name: merged(own, value) for name, value in idle.items() if (own := getattr(self, name)) is not None},
@@ -203,11 +209,90 @@ class Autocallable(Scheduled):
         if self._is_watched is None:
             final, lowest = worst[-1], worst[-1] if self.knock_in_on == "last" else worst.min()
         else:
-            final = jnp.where(jnp.arange(len(worst), dtype=float) == self._last_observation, worst, 0.0).sum()
+            final = jnp.where(jnp.arange(len(worst), dtype=float) == self._observed[-1], worst, 0.0).sum()
             lowest = jnp.where(self._is_watched, worst, jnp.inf).min()
         is_knocked_in = (lowest < self.knock_in_barrier) | self._was_knocked_in
         loss = jnp.where(is_knocked_in, positive_part(1 - final / self.strike), 0.0)
         return self.notional * jnp.append(flows, alive * (1 - loss))
+
+    def _initial(self, spot: jax.Array) -> jax.Array:
+        return spot if self.initial_levels is None else self.initial_levels
+
+    def _knock_in_levels(self, spot: jax.Array) -> jax.Array:
+        is_watched = self._is_watched
+        if is_watched is None:
+            is_watched = (np.arange(self.n_dates) == self.n_dates - 1) | (self.knock_in_on == "all")
+        return jnp.where(is_watched[:, None], self.knock_in_barrier * self._initial(spot), 0.0)
+
+    def _observations(self) -> tuple[Number, jax.Array]:
+        """The indices of their dates, and whether each is more than padding."""
+        if self._observed is None:
+            return np.arange(self.n_dates), self.is_fixing()
+        return jnp.asarray(self._observed).astype(np.int32), jnp.diff(self._observed, prepend=-1.0) > 0
+
+    @property
+    def can_be_smoothed(self) -> bool:
+        n_observations = self.n_dates if self._observed is None else len(self._observed)
+        return not self.memory or n_observations <= _MOST_DATES_WITH_MEMORY
+
+    def triggers(self, spot: jax.Array) -> list[jax.Array]:
+        by_date = (jnp.broadcast_to(x, self.n_dates)[:, None] for x in (self.autocall_barrier, self._coupon_barrier))
+        is_last = jnp.arange(self.n_dates, dtype=float) == (-1.0 if self._observed is None else self._observed[-1])
+        call, coupon = (levels * self._initial(spot) for levels in by_date)
+        return [self._knock_in_levels(spot), jnp.where(is_last[:, None], jnp.nan, call), coupon]
+
+    def smoothed_value(self, ray: Ray, rates: jax.Array) -> tuple[jax.Array, jax.Array]:
+        (dates, is_observed), initial, far = self._observations(), self._initial(ray.spot), farthest(ray.returns)
+        observed, discounts = ray if self._observed is None else ray.on(dates), jnp.exp(-rates * self.payment_dates())
+
+        def on_observations(by_date: Number) -> jax.Array:
+            return jnp.broadcast_to(by_date, self.n_dates)[dates]
+
+        def edges_of(barrier: Number) -> jax.Array:
+            barrier = on_observations(barrier)[:, None]
+            is_real = is_observed[:, None] & (barrier < jnp.inf)
+            levels = jnp.where(is_real, jnp.where(is_real, barrier, 0.0) * initial, jnp.inf)
+            return observed.all_above(levels, or_at=True, by_date=True)
+
+        call_edges = edges_of(self.autocall_barrier)
+        pays = ray.tail(call_edges if self.coupon_barrier is None else edges_of(self.coupon_barrier))
+        ending_edges = _running_minimum(call_edges)
+        has_ended = ray.tail(ending_edges)
+        had_ended = jnp.pad(has_ended[:-1], (1, 0))
+        coupons = jnp.where(is_observed, on_observations(self.coupon), 0.0)
+        coupons = coupons + self._arrears() * (np.arange(len(coupons)) == 0)
+        if self.memory:
+            flows = _coupons_with_memory(coupons, pays, had_ended)
+        else:
+            flows = coupons * positive_part(pays - had_ended)
+        paid = jnp.sum(discounts[dates] * (flows + has_ended - had_ended)) + discounts[-1] * ray.head(ending_edges[-1])
+
+        final = observed.on(np.array([-1]))
+        knock_in_edge = jnp.where(self._was_knocked_in, far, ray.all_above(self._knock_in_levels(ray.spot), or_at=True))
+        # The put is worth 0 at its strike, so that edge needs no slope.
+        strike_edge = lax.stop_gradient(final).all_above(lax.stop_gradient(self.strike * initial))
+        prices, weight = final.last_prices_between(
+            -far, jnp.stack([ending_edges[-1], knock_in_edge, strike_edge]).min()
+        )
+        loss = discounts[-1] * weight * positive_part(1 - (prices / initial).min() / self.strike)
+        return self.notional * (paid - loss), jnp.abs(self.notional) * (jnp.abs(paid) + loss)
+
+
+def _running_minimum(edges: jax.Array) -> jax.Array:
+    """The derivative of `lax.cummin` is slow to compile."""
+    return lax.scan(lambda lowest, edge: (jnp.where(edge < lowest, edge, lowest),) * 2, edges[0], edges)[1]
+
+
+def _coupons_with_memory(coupons: jax.Array, pays: jax.Array, had_ended: jax.Array) -> jax.Array:
+    """The mean of what each date pays. Each event is a tail of `z`, so of two the likelier holds the other."""
+
+    def observe(was_paid: jax.Array, date: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        is_due, pays, had_ended = date
+        flow = jnp.sum(jnp.where(is_due, coupons, 0.0) * positive_part(pays - jnp.maximum(was_paid, had_ended)))
+        return jnp.maximum(was_paid, jnp.where(is_due, pays, 0.0)), flow
+
+    is_due = jnp.tri(len(coupons), dtype=bool)
+    return lax.scan(observe, jnp.zeros_like(coupons), (is_due, pays, had_ended))[1]
 
 
 def _is_among(dates: Number, others: Number) -> Number:

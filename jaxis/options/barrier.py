@@ -8,11 +8,12 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxis.core.checks import NON_NEGATIVE, Domain, Number, as_flag, as_leaves, check_choice, check_per_asset, show
 from jaxis.core.record import Condition, number, subtree
 from jaxis.core.tree import is_traced, static
-from jaxis.numerics.special import normal_between, normal_tail, positive_part, quotient
+from jaxis.numerics.special import normal_between, normal_tail, positive_part, quotient, ratio
 from jaxis.options.basket import Basket
 from jaxis.options.cash import Cash
 from jaxis.options.conditional import (
@@ -27,6 +28,7 @@ from jaxis.options.conditional import (
     final_terms,
 )
 from jaxis.options.option import Option, Scheduled, Struck, lowest_price, never_pays
+from jaxis.options.ray import Ray, Triggered
 from jaxis.options.vanilla import European
 
 _UPPER = Domain(
@@ -36,7 +38,7 @@ _PER_ASSET = ("lower", "upper", "weights")
 _OUT_OF_REACH = 1e4  # a log distance
 
 
-class Barrier(Struck, Scheduled, Conditional):
+class Barrier(Struck, Scheduled, Conditional, Triggered):
     """A call or put that is knocked out, or in, if a barrier is reached on one of its dates.
 
     Today is not one of the dates. With several assets, any of them may reach its own barrier.
@@ -164,8 +166,52 @@ class Barrier(Struck, Scheduled, Conditional):
     def payoff(self, path: jax.Array) -> jax.Array:
         # On a CPU, a minimum of floats is many times faster than `all` of flags.
         margin = jnp.stack([self._least(side * (path[1:] - level)) for side, level in self._levels()]).min()
-        vanilla = positive_part(self.sign * (jnp.sum(self._weights * path[-1]) - self.strike))
-        return jnp.where((margin > 0) == self._knocks_out, vanilla, self.rebate)
+        return jnp.where((margin > 0) == self._knocks_out, self._vanilla(path[-1]), self.rebate)
+
+    def _vanilla(self, prices: jax.Array) -> jax.Array:
+        return positive_part(self.sign * (jnp.sum(self._weights * prices) - self.strike))
+
+    def _on_fixings(self, side: float, level: Number) -> jax.Array:
+        return jnp.where(self.is_fixing()[:, None], level, -side * jnp.inf)
+
+    def triggers(self, spot: jax.Array) -> list[jax.Array]:
+        return [self._on_fixings(side, level) for side, level in self._levels()]
+
+    def smoothed_value(self, ray: Ray, rates: jax.Array) -> tuple[jax.Array, jax.Array]:
+        far, is_out = farthest(ray.returns), self._knocks_out
+        low = -far if self.lower is None else ray.all_above(self._on_fixings(1.0, self._lower))
+        high = far if self.upper is None else ray.all_below(self._on_fixings(-1.0, self.upper))
+        low, high = jnp.asarray(low, float), jnp.where(high > low, high, low)
+        start, end = self._in_the_money(ray)
+
+        def vanilla_between(low: Number, high: Number) -> jax.Array:
+            prices, weight = ray.last_prices_between(
+                jnp.where(low > start, low, start), jnp.where(high < end, high, end)
+            )
+            return weight * self._vanilla(prices)
+
+        # A knock-out pays within the untouched interval, and a knock-in below it and above it.
+        if self.lower is None or self.upper is None:
+            is_above = is_out == (self.upper is None)
+            edge = low if self.upper is None else high
+            value = vanilla_between(jnp.where(is_above, edge, -far), jnp.where(is_above, far, edge))
+        else:
+            value = vanilla_between(jnp.where(is_out, low, -far), jnp.where(is_out, high, low))
+            value += jnp.where(is_out, 0.0, vanilla_between(high, far))
+        under_low, over_high = ray.head(low), ray.tail(high)
+        untouched = jnp.where(low + high < 0, ray.head(high) - under_low, ray.tail(low) - over_high)
+        value += self.rebate * jnp.where(is_out, under_low + over_high, untouched)
+        discount = jnp.exp(-rates * self.payment_dates())
+        return discount * value, jnp.zeros(())
+
+    def _in_the_money(self, ray: Ray) -> tuple[Number, Number]:
+        """An interval of `z` outside which the call or put pays nothing. Its ends need no slope: it pays 0 there."""
+        far = farthest(ray.returns)
+        if len(ray.spot) > 1:
+            return -far, far
+        ray, strike, weight = lax.stop_gradient((ray, self.strike, jnp.sum(self._weights)))
+        edge = ray.on(np.array([-1])).all_above(ratio(strike, weight), or_at=True)
+        return jnp.where(self.sign * weight > 0, edge, -far), jnp.where(self.sign * weight < 0, edge, far)
 
     def terms(self, fan: Fan) -> Terms:
         return final_terms(fan, self._weights, self.strike, self.sign)

@@ -1,5 +1,6 @@
 """All the Greeks of a price, each with its standard error."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Self, Unpack
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxis.core.checks import Number, as_leaves
 from jaxis.core.display import html_table, text_table, with_error
-from jaxis.core.tree import Tree, static
+from jaxis.core.tree import Tree, is_traced, static
 from jaxis.engine import calls
 from jaxis.engine.gradient import Sensitivities, WithSensitivities
 from jaxis.engine.settings import Settings
@@ -19,19 +20,21 @@ from jaxis.models.model import Model
 from jaxis.noise.source import Source
 from jaxis.numerics.special import quotient, ratio
 from jaxis.options.option import Option
+from jaxis.options.payoff import Payoff
 from jaxis.options.portfolio import Trade
 from jaxis.pricing.batch import Task
 from jaxis.pricing.book import value_trades
-from jaxis.pricing.gamma import gamma
+from jaxis.pricing.gamma import ValuationWithGamma
 from jaxis.pricing.likelihood import SPOT_NUDGE
 from jaxis.pricing.tables import GreeksTable
 from jaxis.pricing.valuation import Valuation
 from jaxis.runtime.host import fetch, xp
-from jaxis.runtime.slopes import held_still
 from jaxis.sampling.integrand import MovingLeaves, Outcome
 from jaxis.sampling.span import N_REPLICATES
 
 _ROUNDING_OF_A_DERIVATIVE = 4.0  # against that of the price, relative to its size
+_HEDGED = ("delta", "gamma", "vega")
+_HARMFUL_NOISE = 0.1  # of the price, in what a Greek says of a 100% move
 _PARALLEL = {"rho": "rate.values", "vega": "sigma.values"}  # these Greeks move every bucket of a curve at once
 
 
@@ -75,7 +78,13 @@ class Greeks(Tree, Mapping[str, Measurement]):
             values, errors = np.asarray(entry.value), np.asarray(entry.stderr)
             for index in np.ndindex(values.shape[:-1]):
                 rows.append((f"{name}{list(index) if index else ''}", with_error(values[index], errors[index])))
-        return [f"Greeks ({status_names(self.status)})", "value ± stderr"], rows
+        noisy = f"; mostly noise: {', '.join(names)}" if (names := self._mostly_noise()) else ""
+        return [f"Greeks ({status_names(self.status)}{noisy})", "value ± stderr"], rows
+
+    def _mostly_noise(self) -> list[str]:
+        """The main Greeks of which every entry has an error of over half its size."""
+        entries = {name: jax.device_get(self[name]) for name in _HEDGED if name in self}
+        return [name for name, x in entries.items() if np.all((x.stderr > np.abs(x.value) / 2) & (x.value != 0))]
 
     def __repr__(self) -> str:
         return text_table(*self._table()) if self["price"].is_printable else f"Greeks({dict(self)})"
@@ -84,7 +93,7 @@ class Greeks(Tree, Mapping[str, Measurement]):
         return html_table(*self._table()) if self["price"].is_printable else None
 
 
-class _GreeksIntegrand(Valuation, WithSensitivities[Greeks]):
+class _GreeksIntegrand(ValuationWithGamma, WithSensitivities[Greeks]):
     """A valuation whose dates can move, with gamma among its extras."""
 
     stretch: Number = None  # 1, and `elapsed` 0: see `Option.moved`
@@ -137,13 +146,14 @@ class _GreeksIntegrand(Valuation, WithSensitivities[Greeks]):
 
     def for_derivatives(self, moving: Self) -> Self:
         rewritten = super().for_derivatives(moving)
-        return rewritten._replace(
-            nudges_spot=self.option.reads_spot and not rewritten.conditions_exactly and self._has_gamma
-        )
+        return rewritten.with_gamma() if self._has_gamma else rewritten
 
     def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
-        outcome = Valuation.evaluate(self._in_moved_market(), *draws, survey_weight=survey_weight)
-        return outcome._replace(extras=gamma(*held_still((self, draws)))) if self._has_gamma else outcome
+        return ValuationWithGamma.evaluate(self._in_moved_market(), *draws, survey_weight=survey_weight)
+
+    def _as_extras(self, scaled: jax.Array) -> jax.Array:
+        """Times the spots, so that their squares stay within the floating type."""
+        return scaled
 
     def report(self, result: Sensitivities) -> Greeks:
         price, moving = result.estimate, MovingLeaves.of(self.moving_leaves())
@@ -220,4 +230,20 @@ def greeks(key: jax.Array, model: Model, option: Trade | Iterable[Trade], **sett
         >>> f"{result['delta'].value:.4f} {result['gamma'].value:.4f}"
         '0.6368 0.0188'
     """
-    return value_trades(_GREEKS, key, model, option, settings)
+    result = value_trades(_GREEKS, key, model, option, settings)
+    if isinstance(option, Payoff) and not option.continuous and not is_traced((result, model)):
+        _warn_of_noise(result, model.spot)
+    return result
+
+
+def _warn_of_noise(result: Greeks, spot: Number) -> None:
+    """Such an error bar is right, so the result stays ok."""
+    table, units = jax.device_get(result), {"delta": jax.device_get(spot), "vega": 1.0}
+    harmful = _HARMFUL_NOISE * np.abs(table["price"].value)
+    if names := [x for x in table._mostly_noise() if x in units and np.any(table[x].stderr * units[x] > harmful)]:
+        warnings.warn(
+            f"These Greeks are mostly noise: {', '.join(names)}. A `Payoff` that may jump needs likelihood ratios. "
+            "Use more `n_paths`, a built-in `Barrier` or `Autocallable`, or `continuous=True` if that is so.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -14,6 +14,7 @@ from jaxis.numerics.special import ratio
 from jaxis.pricing.timeline import Timeline
 
 SPOT_NUDGE = 0.03  # in standard deviations of the first step
+_LEAST_JUMP = 3.0  # standard deviations of its step
 _NEVER_FALLS = 8.0  # standard deviations
 _MOST_PAID_OUT = 0.9  # of a price that has fallen that far
 
@@ -22,10 +23,10 @@ def with_spot(spot: jax.Array, prices: jax.Array) -> jax.Array:
     return jnp.concatenate([spot[None], prices])
 
 
-def likelihood_ratio(
+def scores_by_row(
     steps: GaussianSteps, spot: jax.Array, normals: jax.Array, timeline: Timeline
 ) -> tuple[jax.Array, jax.Array]:
-    """A factor of 1 whose derivative is the path's score, and whether the path has a density."""
+    """For each step a 0 whose derivative is its score, and whether the path has a density."""
     fixed, is_held = lax.stop_gradient(steps), timeline.lengths[:, None] > 0
     if timeline.cash is None:
         logs = lax.stop_gradient(jnp.log(spot) + fixed.log_returns(spot, normals))
@@ -38,13 +39,48 @@ def likelihood_ratio(
     scores, earlier = jnp.where(has_density, scores, 0.0), with_spot(jnp.log(spot), logs[:-1])
     centres = (1.0 if steps.decay is None else steps.decay) * earlier + steps.mean + steps.shocks(normals)
     pivots = steps.pivots()
-    score = jnp.sum(scores * centres - jnp.log(jnp.where(is_held & (pivots != 0), jnp.abs(pivots), 1.0)))
+    score = scores * centres - jnp.log(jnp.where(is_held & (pivots != 0), jnp.abs(pivots), 1.0))
     if timeline.cash is not None:
         # For the price after a dividend to stay, the one before it moves with the cash. Where the dividend
         # takes all, it moves in proportion, which has no Jacobian.
         moved = timeline.cash * lax.stop_gradient(ratio(1.0, prices + timeline.cash))
-        score -= jnp.sum(jnp.where(is_held, (scores + (prices > 0)) * moved, 0.0))
-    return 1 + (score - lax.stop_gradient(score)), has_density
+        score -= jnp.where(is_held, (scores + (prices > 0)) * moved, 0.0)
+    return (score - lax.stop_gradient(score)).sum(axis=1), has_density
+
+
+def score_noise(
+    value_of: Callable[[GaussianSteps, jax.Array], jax.Array],
+    row_scores: jax.Array,
+    steps: GaussianSteps,
+    central: GaussianSteps,
+    normals: jax.Array,
+    is_opening: jax.Array,
+) -> jax.Array:
+    """0, with a derivative whose mean is 0 and which holds most of the noise of the payoff times its score.
+
+    Each part of the score is multiplied by the payoff of a path that is close to this one, but independent of that
+    part. Three parts grow with the count of dates: those of the opening step, of the steps with a jump, and of the
+    overall size of the other normals. The rest gets the payoff of the `central` steps, which have no noise.
+    """
+    still, pivots = lax.stop_gradient(steps), steps.pivots()
+    excess = (still.mean - central.mean) ** 2 - _LEAST_JUMP**2 * still.variances()
+    has_jump = (excess.max(axis=1, keepdims=True) > 0) & ~is_opening
+    is_other = (pivots != 0) & ~is_opening & ~has_jump
+    count, size = jnp.where(is_other, 1.0, 0.0).sum(), jnp.where(is_other, normals**2, 0.0).sum()
+    widening = ratio(jnp.log(jnp.where(is_other, jnp.abs(pivots), 1.0)).sum(), count)
+    parts = [
+        (jnp.where(rows[:, 0], row_scores, 0.0).sum(), still, jnp.where(rows, 0.0, normals))
+        for rows in (is_opening, has_jump)
+    ]
+    of_size = (size - count) * (widening - lax.stop_gradient(widening))
+    parts.append((of_size, still, jnp.where(is_other, normals * jnp.sqrt(ratio(count, size)), normals)))
+    parts.append((row_scores.sum() - sum(part[0] for part in parts), central, jnp.zeros(normals.shape)))
+    return sum((score * baseline(value_of(law, lax.stop_gradient(near))) for score, law, near in parts), jnp.zeros(()))
+
+
+def baseline(value: jax.Array) -> jax.Array:
+    """The payoff of a path that is never drawn may be NaN."""
+    return jnp.where(jnp.isfinite(value), value, 0.0)
 
 
 def _leading_rows(steps: GaussianSteps, spot: jax.Array, timeline: Timeline) -> jax.Array:
@@ -72,11 +108,18 @@ class Opening(NamedTuple):
     gearing: jax.Array | None = None  # the slope of each log price that it starts from, in the log spot; None for 1
 
 
+def opening_row(steps: GaussianSteps, spot: jax.Array, timeline: Timeline) -> jax.Array:
+    """That step, as a column of flags."""
+    if timeline.cash is None:
+        return jnp.asarray(np.arange(len(steps.mean))[:, None] == 0)
+    is_leading = _leading_rows(steps, spot, timeline)
+    return ~is_leading & jnp.pad(is_leading[:-1], ((1, 0), (0, 0)), constant_values=True)
+
+
 def opening(steps: GaussianSteps, spot: jax.Array, normals: jax.Array, timeline: Timeline) -> Opening:
     if timeline.cash is None or steps.decay is not None:
         return Opening(steps, normals)
-    is_leading = _leading_rows(steps, spot, timeline)
-    is_opening = ~is_leading & jnp.pad(is_leading[:-1], ((1, 0), (0, 0)), constant_values=True)
+    is_leading, is_opening = _leading_rows(steps, spot, timeline), opening_row(steps, spot, timeline)
 
     def picked(by_row: jax.Array) -> jax.Array:
         is_picked = is_opening if by_row.ndim == 2 else is_opening[..., None]

@@ -12,7 +12,8 @@ from jax import lax
 
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.numerics.linalg import diagonal
-from jaxis.numerics.special import far_normal_quantile, normal_tail, positive_part, ratio
+from jaxis.numerics.special import normal_tail, positive_part, ratio
+from jaxis.numerics.truncation import truncated_normal
 from jaxis.options.conditional import Conditional, Corridor, Fan, crossing, farthest
 from jaxis.runtime.fusion import stored
 from jaxis.runtime.slopes import held_still
@@ -85,7 +86,7 @@ def _surviving(
     ) -> tuple[tuple[jax.Array, jax.Array], None]:
         (moves, survival), (index, column, own, normal, low, high) = state, asset
         so_far = lax.dynamic_index_in_dim(moves, index, keepdims=False, allow_negative_indices=False)
-        normal, share = _truncated(normal, *(jnp.clip((edge - so_far) / own, -far, far) for edge in (low, high)))
+        normal, share = truncated_normal(normal, *(jnp.clip((edge - so_far) / own, -far, far) for edge in (low, high)))
         return (moves + column * stored(normal), survival * share), None
 
     assets = jnp.arange(len(spot), dtype=jnp.int32), steps.mixing.T, diagonal(steps.mixing), drawn, lows, highs
@@ -101,18 +102,3 @@ def _surviving(
         magnitude=discount * (survival * jnp.where(paid > 0, jnp.abs(parts).sum(), 0.0) + jnp.abs(rebate)),
         plain_size=lax.stop_gradient(discount * root_mean_square),
     )
-
-
-def _both_tails(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The probabilities under `x` and over it."""
-    is_upper = x > 0
-    nearer = stored(normal_tail(jnp.where(is_upper, x, -x)))
-    return jnp.where(is_upper, 1 - nearer, nearer), jnp.where(is_upper, nearer, 1 - nearer)
-
-
-def _truncated(normal: jax.Array, low: jax.Array, high: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A standard normal moved to the same quantile between two edges, and the probability between them."""
-    high = jnp.maximum(low, high)
-    (under_low, over_low), (under_high, over_high), (under, over) = map(_both_tails, (low, high, normal))
-    share = jnp.where(low + high < 0, under_high - under_low, over_low - over_high)
-    return jnp.clip(far_normal_quantile(under_low + under * share, over_high + over * share), low, high), share

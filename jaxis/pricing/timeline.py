@@ -25,6 +25,7 @@ class Timeline(NamedTuple):
     times: jax.Array
     rows: Number = None  # of the option's dates; None, like `cash`, if there are no dividends
     cash: Number = None  # (rows, 1 or assets)
+    payments: tuple[jax.Array, jax.Array] | None = None  # the row and the cash of each dividend
 
     @classmethod
     def of(cls, model: Model, dates: jax.Array) -> Self:
@@ -40,7 +41,7 @@ class Timeline(NamedTuple):
 
         amounts = jnp.where((paid_at <= last)[:, None], jnp.reshape(dividends.cash, (len(paid_at), -1)), 0.0)
         paid_in = jnp.sum(times < jnp.minimum(paid_at, last)[:, None], axis=1)
-        return cls(times, rows, jnp.zeros((len(times), amounts.shape[1])).at[paid_in].add(amounts))
+        return cls(times, rows, jnp.zeros((len(times), amounts.shape[1])).at[paid_in].add(amounts), (paid_in, amounts))
 
     @property
     def lengths(self) -> jax.Array:

@@ -1,7 +1,7 @@
 """The discounted payoff of one path, and the choice of estimator for its derivatives."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Self, cast
 
 import chex
@@ -27,10 +27,12 @@ from jaxis.noise.traced_law import TracedLaw
 from jaxis.numerics.special import quotient, ratio, safe_sqrt
 from jaxis.options.conditional import Average, Conditional, Fan
 from jaxis.options.option import Option
+from jaxis.options.ray import Ray, Triggered
 from jaxis.options.vanilla import Digital, European
 from jaxis.pricing.conditioning import Split, split
 from jaxis.pricing.dividend_conditioning import corrected_mean, exact_mean, split_with_dividends
-from jaxis.pricing.likelihood import likelihood_ratio, opening, spot_slope, with_spot
+from jaxis.pricing.likelihood import baseline, opening, opening_row, score_noise, scores_by_row, spot_slope, with_spot
+from jaxis.pricing.smoothing import is_smooth, ray_of
 from jaxis.pricing.survival import surviving_if_better
 from jaxis.pricing.timeline import Timeline, n_rows, pays_on_a_date
 from jaxis.runtime.promotion import standard_promotion
@@ -39,12 +41,17 @@ from jaxis.sampling.integrand import Facts, Integrand, Outcome
 
 
 class Valuation(Integrand):
-    """Derivatives are pathwise, unless `scored`. Then the path is held still and its density moves."""
+    """Derivatives are pathwise, unless `scored`. Then the path is held still and its density moves.
+
+    It may average the payoff over one normal: in closed form if it `conditions`, or along a `Ray` if it `smooths`.
+    """
 
     model: Model
     option: Option
     model_name: str = static()
     conditions: bool = static(False)
+    smooths: bool = static(False)
+    stays_plain: bool = static(False)  # even for derivatives, since a given tilt suits only the plain payoff
     is_differentiated: bool = static(False)
     relies_on_smoothing: bool = static(False)  # a step of the payoff moves, and conditioning must hide it
     scored: bool = static(False)
@@ -82,16 +89,26 @@ class Valuation(Integrand):
     def discount(self) -> jax.Array:
         return jnp.exp(-self.zero_rates() * self.contract.payment_dates())
 
-    def conditioned(self, wanted: bool) -> Self:
+    def conditioned(self, wanted: bool, is_final: bool = False) -> Self:
         is_possible = isinstance(self.model, GaussianModel) and isinstance(self.option, Conditional)
         if self.model.cash_dividends is not None:
             has_a_mean = self.option.is_continuous or isinstance(self.option, Digital)  # see `dividend_conditioning`
             is_possible = is_possible and has_a_mean and self.model.has_built_in_law
-        return self._replace(conditions=wanted and is_possible)
+        smooths = wanted and not is_possible and self._can_smooth
+        return self._replace(conditions=wanted and is_possible, smooths=smooths, stays_plain=is_final and not wanted)
+
+    @property
+    def _can_smooth(self) -> bool:
+        is_linear = self.model.has_built_in_law or self.model.cash_dividends is None  # a user's steps may decay
+        suits_option = isinstance(self.option, Triggered) and self.option.can_be_smoothed
+        return isinstance(self.model, GaussianModel) and is_linear and suits_option
 
     @property
     def is_conditioned(self) -> bool:
-        return self.conditions
+        return self.conditions or self.smooths
+
+    def shares_tilts_with(self, other: Self) -> bool:
+        return (self.conditions, self.smooths) == (other.conditions, other.smooths)
 
     @property
     def conditions_exactly(self) -> bool:
@@ -117,11 +134,11 @@ class Valuation(Integrand):
 
     def facts(self, noise: tuple[Source, ...]) -> Facts:
         dates, records = self.timeline.times, (self.model, self.option, *noise)
-        is_smooth = self.conditions_exactly and jnp.all(jnp.array([True, *map(self._acts_smoothly, noise[1:])]))
+        acts_smoothly = self.conditions_exactly and jnp.all(jnp.array([True, *map(self._acts_smoothly, noise[1:])]))
         return Facts(
             is_valid=jnp.all(jnp.array([record.has_valid_values() for record in records])),
             is_certain=self.is_certain(),
-            has_no_exceptions=is_smooth,
+            has_no_exceptions=acts_smoothly,
             step_bias=self.model.bound_on_step_bias(dates, self.option.is_continuous),
             share_behind_slopes=self.model.share_behind_slopes(dates) if self.is_differentiated else 1.0,
         )
@@ -154,9 +171,9 @@ class Valuation(Integrand):
             return outcome
         # Any number common to all paths may be taken off what a score multiplies. The central path's cuts its noise.
         central, _ = held_still(self)._outcome_and_score(jax.tree.map(jnp.zeros_like, draws), 0.0)
-        baseline = lax.stop_gradient(central.value * jnp.exp(central.log_scale - outcome.log_scale))
+        common = baseline(lax.stop_gradient(central.value * jnp.exp(central.log_scale - outcome.log_scale)))
         outcome = _times(outcome, 1 + score)
-        return outcome._replace(value=outcome.value - jnp.where(jnp.isfinite(baseline), baseline, 0.0) * score)
+        return outcome._replace(value=outcome.value - common * score)
 
     def _outcome_and_score(
         self, draws: tuple[jax.Array, ...], survey_weight: jax.Array | float
@@ -167,8 +184,10 @@ class Valuation(Integrand):
         steps, score = self.model.checked_steps(self.timeline.times, *others, scored=self.is_differentiated)
         if self.conditions:
             return self._conditioned(steps, normals, survey_weight), score
+        if self.smooths:
+            return self._smoothed(steps, normals, survey_weight, others), score
         if self.scored:
-            return self._scored(steps, normals, coins=draws[-1]), score
+            return self._scored(steps, normals, others, coins=draws[-1]), score
         return self._plain(steps, normals), score
 
     def prices(self, *draws: jax.Array) -> jax.Array:
@@ -246,14 +265,44 @@ class Valuation(Integrand):
             log_scale=average.log_scale,
             magnitude=discount * average.magnitude,
             plain_size=jnp.hypot(known, jnp.sqrt(survey_weight) * surveyed),
-            is_differentiable=not self.relies_on_smoothing or self._moves_every_fixing(fan) | self.is_certain(),
+            is_differentiable=not self.relies_on_smoothing or self._moves_last_price(fan) | self.is_certain(),
         )
 
-    def _moves_every_fixing(self, fan: Fan) -> jax.Array:
-        """A curve of volatility may start at 0."""
-        return jnp.any(self.timeline.on_dates(fan.loading)[0 if self.model.has_built_in_law else -1] != 0)
+    def _moves_last_price(self, fan: Fan) -> jax.Array:
+        return jnp.any(self.timeline.on_dates(fan.loading)[-1] != 0)
 
-    def _scored(self, steps: GaussianSteps, normals: jax.Array, coins: jax.Array) -> Outcome:
+    def ray(self, steps: GaussianSteps, normals: jax.Array) -> Ray:
+        return ray_of(steps, self.model.spot_as_vector, normals, self.timeline)
+
+    def steps_without_noise(self, others: Sequence[jax.Array]) -> GaussianSteps:
+        """With no jumps, and any variance on its central path."""
+        still = held_still(self)
+        zeros = jax.tree.map(jnp.zeros_like, others)
+        return cast(GaussianModel, still.model).checked_steps(still.timeline.times, *zeros)[0]
+
+    def _smoothed(
+        self, steps: GaussianSteps, normals: jax.Array, survey_weight: jax.Array | float, others: Sequence[jax.Array]
+    ) -> Outcome:
+        option, ray = cast(Triggered, self.contract), self.ray(steps, normals)
+        value, magnitude = option.smoothed_value(ray, self.zero_rates())
+        still, held_steps, held_normals, held_value, held_ray = held_still((self, steps, normals, value, ray))
+        surprise = lax.cond(
+            survey_weight > 0, lambda: still._plain(held_steps, held_normals).value - held_value, lambda: jnp.zeros(())
+        )
+        outcome = Outcome(
+            value, magnitude=magnitude, plain_size=jnp.hypot(held_value, jnp.sqrt(survey_weight) * surprise)
+        )
+        if not self.is_differentiated:
+            return outcome
+        central = self.steps_without_noise(others)
+        return outcome._replace(
+            is_differentiable=is_smooth(held_ray, held_steps, central, still.timeline) | self.is_certain(),
+            baseline=baseline(still._plain(central, jnp.zeros(normals.shape)).value) if option.has_principal else None,
+        )
+
+    def _scored(
+        self, steps: GaussianSteps, normals: jax.Array, others: Sequence[jax.Array], coins: jax.Array
+    ) -> Outcome:
         spot = self.model.spot_as_vector
         fixed, still_steps = lax.stop_gradient((spot, steps))
         timeline = self.timeline
@@ -264,12 +313,22 @@ class Valuation(Integrand):
             step = opening(still_steps, fixed, normals, still_timeline).steps
             slope = spot_slope(lambda row: self._present_value(row, prices), fixed, step, coins[0])
             value = value + jnp.sum(lax.stop_gradient(slope) * (spot - fixed) / fixed)
-        factor, has_density = likelihood_ratio(steps, spot, normals, timeline)
+        row_scores, has_density = scores_by_row(steps, spot, normals, timeline)
         controls = self._controls(prices, timeline.times) if timeline.cash is None else None
-        return _times(Outcome(value, controls=controls, is_differentiable=has_density), factor)
+        outcome = _times(Outcome(value, controls=controls, is_differentiable=has_density), 1 + row_scores.sum())
+        still = held_still(self)
+
+        def value_of(steps: GaussianSteps, normals: jax.Array) -> jax.Array:
+            return still._present_value(fixed, still_timeline.prices(steps, fixed, normals))
+
+        central, is_opening = self.steps_without_noise(others), opening_row(steps, spot, timeline)
+        noise = score_noise(value_of, row_scores, steps, central, normals, is_opening)
+        common = baseline(value_of(central, jnp.zeros(normals.shape)))
+        return outcome._replace(value=outcome.value - jnp.where(has_density, noise, 0.0), baseline=common)
 
     def for_tuning(self) -> Integrand:
-        return Valuation(model=self.model, option=self.option, model_name=self.model_name, conditions=self.conditions)
+        names = "model", "option", "model_name", "conditions", "smooths"
+        return Valuation(**{name: getattr(self, name) for name in names})
 
     def for_derivatives(self, moving: Self) -> Self:
         def moves(*names: str) -> list[str]:
@@ -283,8 +342,11 @@ class Valuation(Integrand):
         names, pathwise = moves(*self.option.discontinuous_in), self._replace(is_differentiated=True)
         if self.option.is_continuous or not (names or any(jax.tree.leaves(moving.model)) or moving.option.maturity):
             return pathwise
-        if self._is_smoothed():
-            return pathwise._replace(relies_on_smoothing=True)
+        if not self.stays_plain:
+            if (averaged := pathwise.conditioned(True))._has_smooth_mean():
+                return averaged._replace(relies_on_smoothing=True)
+            if self._can_smooth:
+                return pathwise._replace(conditions=False, smooths=True)
         if names:
             raise NotImplementedError(self._refusal(names[0]))
         if not isinstance(self.model, GaussianModel):
@@ -296,19 +358,15 @@ class Valuation(Integrand):
             conditions=False, scored=True, nudges_spot=self.option.reads_spot and moving.model.spot
         )
 
-    def _is_smoothed(self) -> bool:
-        """Whether conditioning surely moves every price that a step of the payoff depends on.
-
-        With several assets it may not, and under mean reversion it barely moves the early dates.
-        """
-        has_kinks = isinstance(self.option, Conditional) and self.option.has_kinks
-        return self.conditions and self.model.n_assets == 1 and (self.model.has_built_in_law or not has_kinks)
+    def _has_smooth_mean(self) -> bool:
+        """Whether the closed form hides every step of the payoff. It may barely move an early date, or an asset."""
+        return self.conditions and self.model.n_assets == 1 and not cast(Conditional, self.option).has_kinks
 
     def _refusal(self, name: str) -> str:
         if name in ("params", "closure"):
             what = "`params`" if name == "params" else "what `fn` closes over"
             return f"Autodiff in {what} would miss the jumps of `fn`. If it has none, pass `continuous=True`."
-        remedy = 'Use `method="auto"` on one asset, or take' if self.conditioned(True).conditions else "Take"
+        remedy = "Leave out `proposal`, or take" if self.stays_plain else "Take"
         return f"The payoff jumps as `{name}` moves, which autodiff would miss. {remedy} a finite difference."
 
     def undefined_leaves(self) -> Self:

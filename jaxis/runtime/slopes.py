@@ -1,7 +1,7 @@
 """Derivative rules that `jax.custom_jvp` alone cannot state."""
 
 from collections.abc import Callable
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -43,8 +43,12 @@ def _multiply(slope: jax.Array, change: jax.Array) -> jax.Array:
     return jnp.where(change == 0, change, slope * change)
 
 
-def _transposed(cotangent: jax.Array, slope: jax.Array, change: ad.UndefinedPrimal) -> tuple[None, jax.Array | ad.Zero]:
-    return None, ad.Zero(change.aval) if isinstance(cotangent, ad.Zero) else _product.bind(slope, cotangent)
+def _transposed(cotangent: jax.Array, slope: Any, change: Any) -> tuple[Any, Any]:
+    """The slope is the unknown only in a second derivative."""
+    is_zero = isinstance(cotangent, ad.Zero)
+    if ad.is_undefined_primal(slope):
+        return ad.Zero(slope.aval) if is_zero else _product.bind(cotangent, change), None
+    return None, ad.Zero(change.aval) if is_zero else _product.bind(slope, cotangent)
 
 
 def _batched(operands: tuple[jax.Array, ...], axes: tuple[int | None, ...]) -> tuple[jax.Array, int]:

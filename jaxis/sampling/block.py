@@ -136,6 +136,9 @@ def _evaluate(
     log_weight = stored(log_weight if outcome.is_constant is None else jnp.where(outcome.is_constant, 0.0, log_weight))
     value, factor = loops.spoilt_if_short(value), jnp.exp(log_weight + outcome.log_scale)
     payoff = estimator = value * factor
+    if outcome.baseline is not None:
+        weight = jnp.exp(log_weight)
+        estimator = estimator - outcome.baseline * (weight - lax.stop_gradient(weight))
     controls = jnp.zeros((0, n_paths))
     if settings.uses_controls:
         controls = jnp.zeros((N_CONTROLS, n_paths)) if outcome.controls is None else outcome.controls

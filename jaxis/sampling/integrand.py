@@ -29,6 +29,7 @@ class Outcome(NamedTuple):
     plain_size: jax.Array | None = None  # if noise is integrated out, its mean square is the plain integrand's
     extras: jax.Array | None = None  # a vector of further quantities to average, on the scale of `value`
     is_differentiable: ArrayLike = True
+    baseline: jax.Array | None = None  # near `value`, and the same on all paths; it cuts the noise of a weight's slope
     is_constant: jax.Array | None = None  # whether no noise matters, under any law; the path then needs no weight
 
 
@@ -66,6 +67,10 @@ class Integrand(Tree, abc.ABC):
         `moving` has True at each leaf whose derivative is wanted. Raise `NotImplementedError` to refuse.
         """
 
+    def for_second_derivatives(self, first: Self, second: Self) -> Self:
+        """As `for_derivatives(first)`, with the flat derivative of its gradient in the leaves of `second` as extras."""
+        raise NotImplementedError("Autodiff of a derivative would miss terms. Take a finite difference of `jax.grad`.")
+
     def for_tuning(self) -> "Integrand":
         """Without what only derivatives need, so that their pilot runs in the price's program."""
         return self
@@ -74,13 +79,20 @@ class Integrand(Tree, abc.ABC):
         """True at each leaf whose derivative cannot be estimated at these values."""
         return jax.tree.map(lambda _: False, self)
 
-    def conditioned(self, wanted: bool) -> Self:
-        """With part of the noise integrated out if wanted and possible, or with none."""
+    def conditioned(self, wanted: bool, is_final: bool = False) -> Self:
+        """With part of the noise integrated out if wanted and possible, or with none.
+
+        Unless that `is_final`, `for_derivatives` may still integrate some out.
+        """
         return self
 
     @property
     def is_conditioned(self) -> bool:
         return False
+
+    def shares_tilts_with(self, other: Self) -> bool:
+        """Whether the same noise is integrated out of both, so that a tilt that was tuned on one suits the other."""
+        return True
 
     def padded(self) -> tuple[Self, int]:
         """In a shape that it shares with others, and the count of idle rows at the end of each source with dates."""
