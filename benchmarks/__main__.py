@@ -11,7 +11,7 @@ from benchmarks.scaling import use_every_core
 
 use_every_core()
 
-from benchmarks import calibration, cold_book, costs, heston, paper, parts, release  # noqa: E402
+from benchmarks import calibration, cold_book, costs, greeks, heston, paper, parts, release  # noqa: E402
 
 SECTIONS = {
     "cold": cold_book.against_numpy,
@@ -19,6 +19,7 @@ SECTIONS = {
     "table1": paper.table_1,
     "seven": paper.seven_contracts,
     "gradient": costs.gradient,
+    "greeks": greeks.against_a_bump,
     "growth": costs.growth,
     "calibration": costs.calibration,
     "dax": calibration.dax_against_quantlib,
