@@ -214,11 +214,7 @@ def test_traced_parameters_are_flagged_only_if_the_bias_matters():
 @pytest.mark.parametrize(
     ("kind", "counts", "n_markets"),
     [
-        (
-            jaxis.European,
-            (32,),
-            4,
-        ),  # each count of steps is a program to compile  # each count of steps is a program to compile
+        (jaxis.European, (32,), 4),  # each count of steps is a program to compile
         pytest.param(jaxis.European, (32, 128, 512), 16, marks=pytest.mark.slow),
         pytest.param(jaxis.Digital, (128,), 8, marks=pytest.mark.slow),
     ],
@@ -452,7 +448,6 @@ def test_characteristic_function_has_finite_slopes_at_the_edges():
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("spot", [100, 90]),
         ("variance", -0.01),
         ("kappa", -1),
         ("long_variance", np.nan),

@@ -1,68 +1,97 @@
 """Heston's model."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import ClassVar, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis.core.checks import CORRELATION, NON_NEGATIVE, Number, as_count, show
+from jaxis.core.checks import CORRELATION, NON_NEGATIVE, Number, as_count, as_number
 from jaxis.core.limits import MAX_DATES, MAX_NUMBERS_A_PATH
 from jaxis.core.record import number
 from jaxis.core.tree import is_traced, static
-from jaxis.models.gaussian import GaussianModel, GaussianSteps
-from jaxis.models.heston_bias import absolute_bias, default_steps
+from jaxis.models.correlated import CorrelatedModel
+from jaxis.models.coupling import Coupling, SpareNormal
+from jaxis.models.gaussian import GaussianSteps
+from jaxis.models.heston_bias import Market, absolute_bias, default_steps
 from jaxis.models.riccati import heston_has_moment, heston_log_mgf
 from jaxis.models.square_root import Dynamics, Grid, Moments, subdivide
+from jaxis.models.step_roots import step_roots
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source, step_lengths
 from jaxis.numerics.special import ratio
 
 # What the default step takes a traced field to be.
-_MILD_VARIANCE = 0.04
-_MILD_DYNAMICS = Dynamics(kappa=1.5, long_variance=0.04, vol_of_vol=0.3, correlation=-0.5)
+_MILD = {
+    "variance": 0.04,
+    "kappa": 1.5,
+    "long_variance": 0.04,
+    "vol_of_vol": 0.3,
+    "spot_vol_correlation": -0.5,
+    "correlation": 0.5,
+    "variance_jump_mean": 0.05,
+}
 
-_Sums = tuple[jax.Array, jax.Array]  # since the last date: the log factor, and the integral of the variance
+_Sums = tuple[jax.Array, ...]  # since the last date: the log factor, the integral of the variance, and `Coupling.terms`
 _State = tuple[jax.Array, jax.Array, _Sums]  # the variance and the score first
 
 
-class Heston(GaussianModel):
-    """One asset whose variance `v` follows `dv = kappa (long_variance - v) dt + vol_of_vol sqrt(v) dW`.
+class _Substep(NamedTuple):
+    moments: Moments
+    is_first: jax.Array  # after a date
+    normal: jax.Array
+    lifts: tuple[jax.Array, jax.Array] | None  # see `JumpEffects`
+    spare: Number  # this and the next are None for one asset
+    pull: Number
+
+
+class JumpEffects(NamedTuple):
+    """What jumps add, with a column for each asset."""
+
+    mean: Number = None  # to the log return up to each date, with their compensator
+    variance: Number = None  # to the variance of that return
+    lifts: tuple[jax.Array, jax.Array] | None = None  # to the variance, before and after each sub-step
+
+
+class Heston(CorrelatedModel):
+    """Assets whose variance `v` follows `dv = kappa (long_variance - v) dt + vol_of_vol sqrt(v) dW`.
 
     The Feller condition need not hold. The variance takes sub-steps between the option's dates,
     which leaves a bias; the status is `STEP_BIAS` where it may matter. The discounted price is a
     martingale whatever their length.
 
     Args:
-        spot, rate, dividend_yield, dividends: as in `BlackScholes`, for one asset.
+        spot, rate, dividend_yield, dividends: as in `BlackScholes`. With several assets, each of the next five
+            fields is one number for all, or one for each.
         variance: the initial variance, which is the square of a volatility.
         kappa: its rate of mean reversion.
         long_variance: the level that it reverts to.
         vol_of_vol: the volatility of the variance.
         spot_vol_correlation: of the Brownian motions of the price and the variance.
+        correlation: of the Brownian motions of the prices; one number for all pairs, or a matrix. Each variance is
+            driven by its own price's motion, and by one that is independent of all else.
         n_substeps: steps between two dates; uneven dates share them by the lengths of their gaps.
             None picks enough from the maturity, which must then be concrete, and from the fields that are.
     """
 
-    variance: Number = number(NON_NEGATIVE)
-    kappa: Number = number(NON_NEGATIVE)
-    long_variance: Number = number(NON_NEGATIVE)
-    vol_of_vol: Number = number(NON_NEGATIVE)
-    spot_vol_correlation: Number = number(CORRELATION)
+    variance: Number = number(NON_NEGATIVE, ndim=1)
+    kappa: Number = number(NON_NEGATIVE, ndim=1)
+    long_variance: Number = number(NON_NEGATIVE, ndim=1)
+    vol_of_vol: Number = number(NON_NEGATIVE, ndim=1)
+    spot_vol_correlation: Number = number(CORRELATION, ndim=1)
     n_substeps: int | None = static(None)
     _n_spare: int | None = static(None, init=False, repr=False)  # sub-steps of a path, beyond one for each date
 
     has_built_in_law: ClassVar[bool] = True
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release stored no `correlation`."""
+        self.__dict__.update({"correlation": as_number("correlation", 0.0)} | state)
+
     def _check_structure(self) -> None:
-        if self.n_assets > 1:
-            raise ValueError(
-                f"`spot` must be one number, as this model has one asset; got {show(self.spot)}. "
-                "Use `jax.vmap` to price many at once."
-            )
         super()._check_structure()
         if self.n_substeps is not None:
             self._set("n_substeps", as_count("n_substeps", self.n_substeps, 1, MAX_DATES))
@@ -70,27 +99,28 @@ class Heston(GaussianModel):
     def for_option(self, maturity: Number, n_dates: int) -> Self:
         if self.n_substeps is not None:
             n_steps = n_dates * self.n_substeps
-        elif math.isnan(years := _known(maturity, math.nan)):
+        elif math.isnan(years := float(_known(maturity, math.nan))):
             raise ValueError(
                 f"`{type(self).__name__}` picks its time step from `maturity`, which is traced here. "
                 "Pass `n_substeps`, such as 32 over the number of dates for a year, or close over the option."
             )
         else:
-            dynamics = Dynamics(*map(_known, self._dynamics, _MILD_DYNAMICS))
+            markets = self._markets(lambda name: _known(getattr(self, name), _MILD[name]))
             # Each gap then gets its share of the default, however the other dates crowd together.
-            n_steps = n_dates - 1 + default_steps(dynamics, _known(self.variance, _MILD_VARIANCE), years)
-        if n_steps + 2 * n_dates > MAX_NUMBERS_A_PATH:
+            n_steps = n_dates - 1 + default_steps(markets, years)
+        settled = self._replace(_n_spare=n_steps - n_dates)
+        if (size := settled.numbers_per_path(n_dates)) > MAX_NUMBERS_A_PATH:
             raise ValueError(
-                f"`n_substeps` and the option's dates make {n_steps + 2 * n_dates:,} numbers a path, "
+                f"`n_substeps`, the assets and the option's dates make {size:,} numbers a path, "
                 f"and at most {MAX_NUMBERS_A_PATH:,} are allowed. Use fewer."
             )
         self._check_step(maturity, n_dates, n_steps)
-        return self._replace(_n_spare=n_steps - n_dates)
+        return settled
 
     def _check_step(self, maturity: Number, n_dates: int, n_steps: int) -> None:
         """What cannot be told here, from traced values or uneven dates, gives NaN in `steps`."""
         factors = self.spot_vol_correlation, self.vol_of_vol, maturity
-        if not is_traced(factors) and n_steps < (needed := math.prod(map(float, factors))) < math.inf:
+        if not is_traced(factors) and n_steps < (needed := np.max(math.prod(jax.device_get(factors)))) < math.inf:
             raise ValueError(
                 f"`n_substeps` must be at least {math.ceil(needed / n_dates)} here, got {self.n_substeps}. "
                 "The price keeps a finite mean only if a step times `spot_vol_correlation` times "
@@ -98,21 +128,41 @@ class Heston(GaussianModel):
             )
 
     def numbers_per_path(self, n_dates: int) -> int:
-        return 3 * n_dates + (self._n_spare or 0)
+        return (3 * n_dates + (self._n_spare or 0)) * self.n_assets**2
 
     def is_deterministic(self) -> Number:
-        return (self.variance == 0) & (self.kappa * self.long_variance == 0)
+        return jnp.all((self.variance == 0) & (self.kappa * self.long_variance == 0))
+
+    @property
+    def _is_trapped(self) -> Number:
+        """With no pull away from 0, no path leaves it, though some would if the pull were the least bit more."""
+        # A covariance with other assets goes with the root of the variance, whose slope at 0 is infinite.
+        stays_at_zero = (self.variance == 0) & (self.n_assets > 1)
+        return (self.kappa * self.long_variance == 0) & ((self.vol_of_vol > 0) | stays_at_zero)
+
+    def _flagged(self, name: str, by_asset: Number) -> tuple[str, Number]:
+        return name, by_asset if np.ndim(getattr(self, name)) else jnp.any(by_asset)
 
     def fields_without_slope(self) -> Iterator[tuple[str, Number]]:
-        """With no pull away from 0, no path leaves it, though some would if the pull were the least bit more."""
-        is_trapped = (self.kappa * self.long_variance == 0) & (self.vol_of_vol > 0)
-        yield "kappa", is_trapped & (self.long_variance > 0)
-        yield "long_variance", is_trapped & (self.kappa > 0)
-        yield "variance", is_trapped & (self.variance == 0)
+        yield from super().fields_without_slope()
+        yield self._flagged("kappa", self._is_trapped & (self.long_variance > 0))
+        yield self._flagged("long_variance", self._is_trapped & (self.kappa > 0))
+        yield self._flagged("variance", self._is_trapped & (self.variance == 0))
+
+    def _by_asset(self, value: Number, *rows: int) -> jax.Array:
+        """With a last axis for the assets, unless there is only one. A loop is faster without it."""
+        spread = jnp.broadcast_to(value, (*rows, self.n_assets))
+        return spread if self.n_assets > 1 else spread.reshape(rows)
 
     @property
     def _dynamics(self) -> Dynamics:
-        return Dynamics(self.kappa, self.long_variance, self.vol_of_vol, self.spot_vol_correlation)
+        fields = self.kappa, self.long_variance, self.vol_of_vol, self.spot_vol_correlation
+        return Dynamics(*map(self._by_asset, fields))
+
+    def _markets(self, read: Callable[[str], Number]) -> tuple[Market, ...]:
+        """The step's bias is judged by the worst of these."""
+        dynamics = Dynamics(*map(read, ("kappa", "long_variance", "vol_of_vol", "spot_vol_correlation")))
+        return (Market.of(dynamics, read("variance"), read("correlation"), self.n_assets),)
 
     def _spare_steps(self, times: jax.Array) -> int:
         return self.for_option(times[-1], len(times))._spare_steps(times) if self._n_spare is None else self._n_spare
@@ -128,7 +178,8 @@ class Heston(GaussianModel):
     def bound_on_step_bias(self, times: jax.Array, is_continuous: bool) -> jax.tree_util.Partial:
         gaps, steps = self._step_shares(times)
         n_steps = lax.rsqrt(jnp.sum(gaps * steps**2))  # even ones, with about the same bias
-        return jax.tree_util.Partial(absolute_bias, self._dynamics, self.variance, times[-1], n_steps, is_continuous)
+        markets = self._markets(lambda name: getattr(self, name))
+        return jax.tree_util.Partial(absolute_bias, markets, times[-1], n_steps, is_continuous)
 
     def share_behind_slopes(self, times: jax.Array) -> jax.Array:
         """Near 0, the slopes in the variance and in its inflow rest on the paths that take off."""
@@ -137,12 +188,15 @@ class Heston(GaussianModel):
         at_once = 2 * (self.variance + inflow * first) / (self.vol_of_vol**2 * first)
         ever = 2 * inflow / self.vol_of_vol**2 * jnp.sum(ratio(gaps, steps))
         # A share of 0 is refused outright, and NaN means that there is no time or no noise.
-        shares = jnp.array([at_once, ever])
+        shares = jnp.append(at_once, ever)
         return jnp.min(shares, where=shares > 0, initial=1.0)
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
         ends = self._grid(times).times
-        return Normal(shape=len(ends), times=ends), Normal(shape=len(times), times=times)
+        if self.n_assets == 1:
+            return Normal(len(ends), ends), Normal(len(times), times)
+        by_substep = len(ends), self.n_assets
+        return Normal(by_substep, ends), Normal((len(times), self.n_assets), times), SpareNormal(by_substep)
 
     def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
         return self._steps_and_score(times, draws, wants_score=False)[0]
@@ -150,39 +204,75 @@ class Heston(GaussianModel):
     def scored_steps(self, times: jax.Array, *draws: jax.Array) -> tuple[GaussianSteps, jax.Array]:
         return self._steps_and_score(times, draws, wants_score=True)
 
+    def _jump_effects(self, times: jax.Array, draw: Any) -> JumpEffects:
+        """From the draw of the last source, which a subclass adds."""
+        return JumpEffects()
+
     def _steps_and_score(
         self, times: jax.Array, draws: Sequence[jax.Array], wants_score: bool
     ) -> tuple[GaussianSteps, jax.Array]:
-        grid, lengths, n_dates = self._grid(times), step_lengths(times), len(times)
-        dynamics = self._dynamics
-        shared, longest = dynamics.moments(grid.lengths), grid.lengths.max()
+        grid, dynamics, jumps = self._grid(times), self._dynamics, self._jump_effects(times, draws[-1])
+        normals, last_normals, spares, coupling = draws[0], draws[1], None, None
+        if self.n_assets > 1:
+            spares, coupling = draws[2], Coupling.of(self._correlation_matrix(), dynamics)
+            normals, last_normals = coupling.correlate(normals), coupling.correlate(last_normals)
+
+        def on_rows(value: Number, n_rows: int = len(times)) -> jax.Array:
+            return self._by_asset(value, n_rows)
+
+        n_steps, longest = len(grid.times), grid.lengths.max()
+        moments = dynamics.moments(on_rows(grid.lengths[:, None], n_steps))
+        lifts = jax.tree.map(lambda lift: on_rows(lift, n_steps), jumps.lifts)
         is_scored = dynamics.is_sticky(longest, times[-1]) if wants_score else None
+        pulls = None if coupling is None else coupling.pulls(normals)
+        substeps = _Substep(moments, grid.is_first, normals, lifts, spares, pulls)
+        (log_factor, integral, *coupled), score = self._walk(substeps, grid.last, coupling, is_scored)
+        rest = dynamics.settle(integral, moments.residual[grid.last], last_normals)
 
-        def substep(state: _State, inputs: tuple[jax.Array, Moments, jax.Array]) -> tuple[_State, _Sums | None]:
-            (variance, score, sums), (normal, step, is_first) = state, inputs
-            move = dynamics.advance(variance, normal, step, is_scored)
-            log_factor, integral = (jnp.where(is_first, 0.0, total) for total in sums)
-            sums = log_factor + move.log_factor, integral + move.integral
-            return (move.variance, score + move.score, sums), None if n_dates == 1 else sums
+        lengths = on_rows(step_lengths(times)[:, None])
+        drift = jnp.where(dynamics.has_correction(longest), on_rows(self.carry_by_step(times)) * lengths, jnp.nan)
+        mean = drift + jnp.where(lengths > 0, log_factor + rest.log_factor - rest.variance / 2, 0.0)
+        mean = mean if jumps.mean is None else mean + on_rows(jumps.mean)
+        variance = rest.variance if jumps.variance is None else rest.variance + on_rows(jumps.variance)
+        if coupling is None:
+            return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(variance), 0.0)), score
+        shift, covariances = coupling.given_variances(coupled, rest.log_stretch, jnp.where(lengths > 0, variance, 0.0))
+        roots = step_roots(jnp.ones((self.n_assets,) * 2), self._is_definite(), covariances)
+        return GaussianSteps(mean + shift, 1.0, roots), score
 
-        zero = jnp.zeros(())
-        start = jnp.asarray(self.variance, float), zero, (zero, zero)
-        (_, score, totals), running = lax.scan(substep, start, (draws[0], shared, grid.is_first))
-        log_factor, integral = totals if running is None else (sums[grid.last] for sums in running)
-        log_rest, left = dynamics.settle(integral, shared.residual[grid.last], draws[1])
-        drift = jnp.where(dynamics.has_correction(longest), jnp.squeeze(self.carry_by_step(times)) * lengths, jnp.nan)
-        mean = drift + jnp.where(lengths > 0, log_factor + log_rest - left / 2, 0.0)
-        scale = jnp.where(lengths > 0, jnp.sqrt(left), 0.0)
-        return GaussianSteps(mean, scale), score
+    def _walk(
+        self, substeps: _Substep, last: jax.Array, coupling: Coupling | None, is_scored: jax.Array | None
+    ) -> tuple[_Sums, jax.Array]:
+        """The sums over each gap between dates, and the score. `last` is the sub-step that ends each gap."""
+        dynamics = self._dynamics
+
+        def advance(state: _State, step: _Substep) -> tuple[_State, _Sums | None]:
+            variance, score, sums = state
+            variance = variance if step.lifts is None else variance + step.lifts[0]
+            move = dynamics.advance(variance, step.normal, step.moments, is_scored, step.spare)
+            variance = move.variance if step.lifts is None else move.variance + step.lifts[1]
+            terms, score, pull = [move.log_factor, move.integral], score + jnp.sum(move.score), step.pull
+            if coupling is not None:
+                if is_scored is not None:
+                    pull, score = coupling.nudged(move.nudge, step.normal, pull, score)
+                terms += coupling.terms(move.integral, step.moments.residual, pull)
+            sums = tuple(jnp.where(step.is_first, 0.0, total) + term for total, term in zip(sums, terms, strict=True))
+            return (variance, score, sums), None if len(last) == 1 else sums
+
+        variance = jnp.asarray(self._by_asset(self.variance), float)
+        zero = jnp.zeros_like(variance)
+        sums = zero, zero, *(() if coupling is None else coupling.terms(zero, zero, zero))
+        (_, score, totals), running = lax.scan(advance, (variance, jnp.zeros(()), sums), substeps)
+        return tuple(total[None] for total in totals) if running is None else tuple(x[last] for x in running), score
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
-        return heston_log_mgf(self._dynamics, self.variance, z, maturity)
+        return heston_log_mgf(self._dynamics, self._by_asset(self.variance), z, maturity)
 
     def has_moment(self, power: jax.Array, maturity: jax.Array) -> jax.Array:
         return heston_has_moment(self._dynamics, power, maturity)
 
 
-def _known(value: Number, otherwise: float) -> np.float64:
+def _known(value: Number, otherwise: float) -> np.ndarray:
     """Under `jit` or `vmap` a value is unknown, but under `jax.grad` alone it is not."""
     concrete = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
-    return np.float64(otherwise if concrete is None else concrete)
+    return np.asarray(otherwise if concrete is None else concrete, np.float64)

@@ -1,9 +1,12 @@
 """The bias that Heston's time step leaves in a price, and the step that makes it harmless.
 
 The exponents follow the scaling of the variance's law, loosely. They and the constants are an envelope, fitted to the
-errors of calls, puts and digitals against Fourier prices. Only operators are used, so that NumPy can choose a step
-before anything is traced, and JAX can judge it afterwards.
+errors of calls, puts and digitals against Fourier prices, and of spreads and baskets against finer steps. Only
+operators are used, so that NumPy can choose a step before anything is traced, and JAX can judge it afterwards.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,14 +23,25 @@ _DEFAULT_DEPTH = 12.0  # of a payoff that about one path in 100,000 reaches
 _TINY = 1e-12  # keeps 0 / 0 from a maturity or a variance of 0
 
 
-def relative_bias(
-    dynamics: Dynamics, variance: Number, maturity: Number, n_steps: Number, depth: Number, is_continuous: Number
-) -> Number:
+class Market(NamedTuple):
+    """Each number has an entry for each asset."""
+
+    dynamics: Dynamics
+    variance: Number
+    coupling: Number  # the size of its largest correlation with another asset
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, variance: Number, correlation: Number, n_assets: int) -> Self:
+        coupling = (abs(correlation) * (1 - np.eye(n_assets, dtype=np.float32))).max(axis=1)
+        return cls(dynamics, variance + 0 * coupling, coupling)
+
+
+def relative_bias(market: Market, maturity: Number, n_steps: Number, depth: Number, is_continuous: Number) -> Number:
     """About the most that a price is off by, as a share of itself.
 
     `depth` is the log of the payoff's second moment over its squared mean: for a digital, -log(probability).
     """
-    kappa, long_variance, vol_of_vol, correlation = dynamics
+    (kappa, long_variance, vol_of_vol, correlation), variance, coupling = market
     reversions = kappa * maturity * (1 + kappa * maturity)
     memory = (1 + reversions) ** -0.5  # how long a shock to the variance lasts, as a share of the maturity
     mean_variance = memory * (variance + long_variance * reversions * memory / (1 + memory))
@@ -41,12 +55,14 @@ def relative_bias(
     peak = exposure * (step * wildness**2) ** 1.25 * thinness**0.5
     # Steps match two moments. The error in the higher ones grows into the wings.
     wings = 0.002 * (step * (1 + depth / 2)) ** 2.5 * wildness * thinness * (0.1 + abs(correlation))
-    return (peak + wings) * (mean_variance > 0)
+    # A step loses some of the correlation between assets, and a spread feels that the most.
+    sensitivity = coupling / (1.02 - coupling / (1 + 0.03 * wildness**2)) * (0.3 + depth / 2)
+    shared = sensitivity * (0.03 * (kappa * maturity / n_steps) ** 2 + 0.0025 * (step * wildness**2) ** 1.5)
+    return ((peak + wings + shared) * (mean_variance > 0)).max()
 
 
 def absolute_bias(
-    dynamics: Dynamics,
-    variance: Number,
+    markets: Sequence[Market],
     maturity: Number,
     n_steps: Number,
     is_continuous: Number,
@@ -58,23 +74,24 @@ def absolute_bias(
     at_stake = size * xp.minimum(
         2 * xp.sqrt(depth), 1.0
     )  # a payoff that is nearly certain has little to be wrong about
-    return at_stake * relative_bias(dynamics, variance, maturity, n_steps, depth, is_continuous)
+    shares = [relative_bias(market, maturity, n_steps, depth, is_continuous) for market in markets]
+    return at_stake * xp.max(xp.stack(shares))
 
 
-def default_steps(dynamics: Dynamics, variance: float, maturity: float) -> int:
+def default_steps(markets: Sequence[Market], maturity: float) -> int:
     """A power of two, so that nearby maturities and parameters share a compiled program."""
 
-    def is_too_few(n_steps: int) -> bool:
+    def is_too_few(n_steps: int, market: Market) -> bool:
         # A continuous payoff this deep has the larger bias.
-        bias = relative_bias(dynamics, variance, maturity, n_steps, _DEFAULT_DEPTH, is_continuous=True)
+        bias = relative_bias(market, maturity, n_steps, _DEFAULT_DEPTH, is_continuous=True)
         return bool(
             n_steps < min(_STEPS_A_YEAR * maturity, _MOST_STEPS_FOR_TIME)
-            or n_steps < dynamics.correlation * dynamics.vol_of_vol * maturity
+            or n_steps < np.max(market.dynamics.correlation * market.dynamics.vol_of_vol) * maturity
             or bias > HARMLESS_BIAS
         )
 
     n_steps = _FEWEST_STEPS
     with np.errstate(all="ignore"):  # under `jax.grad` a value may be invalid, and is reported as such later
-        while n_steps < _MOST_STEPS and is_too_few(n_steps):
+        while n_steps < _MOST_STEPS and any(is_too_few(n_steps, market) for market in markets):
             n_steps *= 2
     return n_steps

@@ -5,12 +5,13 @@ weighted sum of `B(1)` and the integral of `B`.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis.core.checks import Number
 from jaxis.models.square_root import Dynamics
 from jaxis.numerics import complex as cx
 from jaxis.numerics.special import horner
@@ -18,22 +19,51 @@ from jaxis.numerics.special import horner
 _DEGREE = 5  # of the series, in which `spring` counts twice
 
 
-def heston_log_mgf(dynamics: Dynamics, variance: jax.Array, z: jax.Array, maturity: jax.Array) -> jax.Array:
+class _Equation(NamedTuple):
+    curvature: jax.Array  # what the log of a moment has as a factor
+    reversion: jax.Array
+    spring: jax.Array
+    discriminant: jax.Array  # `reversion**2 - 4 * spring`, which would cancel at a correlation of 1
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, z: jax.Array, maturity: jax.Array) -> Self:
+        kappa, sigma, rho = dynamics.kappa * maturity, dynamics.vol_of_vol * maturity, dynamics.correlation
+        curvature = z * (z - 1) / 2
+        discriminant = kappa**2 + z * (sigma * (sigma - 2 * rho * kappa) - sigma**2 * (1 - rho**2) * z)
+        return cls(curvature, kappa - rho * sigma * z, sigma**2 / 2 * curvature, discriminant)
+
+    def solve(self, weights: tuple[Number, Number]) -> jax.Array:
+        """The curvature times the weighted sum of `B(1)` and the integral of `B`."""
+        curvature, reversion, spring, discriminant = self
+        radius = 0.03 if jnp.finfo(curvature.dtype).bits == 64 else 0.2
+        is_short = cx.squared_modulus(reversion) + 4 * cx.size(spring) < radius**2
+        is_short |= (curvature == 0) & (reversion.real < 0)
+        # The unused branch must stay finite, for the sake of reverse mode.
+        short, far = (jnp.asarray(x, curvature.real.dtype) for x in (is_short, ~is_short))
+        series = _by_series(weights, short * reversion, short * spring)
+        closed = _closed(weights, reversion + 2 * short, spring * far, discriminant + short)
+        return curvature * jnp.where(is_short, series, closed)
+
+
+def heston_log_mgf(dynamics: Dynamics, variance: Number, z: jax.Array, maturity: jax.Array) -> jax.Array:
     """`log E[(S / F)^z]`, from this initial variance."""
-    kappa, sigma, rho = dynamics.kappa * maturity, dynamics.vol_of_vol * maturity, dynamics.correlation
-    weights = variance * maturity, kappa * dynamics.long_variance * maturity
-    curvature, reversion = z * (z - 1) / 2, kappa - rho * sigma * z
-    spring = sigma**2 / 2 * curvature
-    # `reversion**2 - 4 * spring`, which would cancel at a correlation of 1.
-    discriminant = kappa**2 + z * (sigma * (sigma - 2 * rho * kappa) - sigma**2 * (1 - rho**2) * z)
-    radius = 0.03 if jnp.finfo(curvature.dtype).bits == 64 else 0.2
-    is_short = cx.squared_modulus(reversion) + 4 * cx.size(spring) < radius**2
-    is_short |= (curvature == 0) & (reversion.real < 0)
-    # The unused branch must stay finite, for the sake of reverse mode.
-    short, far = (jnp.asarray(x, curvature.real.dtype) for x in (is_short, ~is_short))
-    series = _by_series(weights, short * reversion, short * spring)
-    closed = _closed(weights, reversion + 2 * short, spring * far, discriminant + short)
-    return curvature * jnp.where(is_short, series, closed)
+    weights = variance * maturity, dynamics.kappa * maturity * dynamics.long_variance * maturity
+    return _Equation.of(dynamics, z, maturity).solve(weights)
+
+
+def mean_gain_from_a_lift(dynamics: Dynamics, size: jax.Array, z: jax.Array, horizon: jax.Array) -> jax.Array:
+    """The share by which `E[S^z]` grows if the variance jumps by an exponential of mean `size`, within the horizon.
+
+    It is the mean over the jump's time of `pole * B / (1 - pole * B)`, and that over `pole` solves a Riccati
+    equation too, with the same discriminant.
+    """
+    curvature, reversion, spring, discriminant = _Equation.of(dynamics, z, horizon)
+    pole = size * horizon * curvature
+    # A frozen variance has no discriminant, whose root then has no slope. This much is lost in rounding.
+    least = 8 * float(jnp.finfo(curvature.dtype).eps)
+    offset = jnp.where(cx.size(discriminant) < least, 2 * least, 0.0)
+    spring += pole * (pole - reversion) - offset / 4
+    return size * horizon * _Equation(curvature, reversion - 2 * pole, spring, discriminant + offset).solve((0.0, 1.0))
 
 
 def heston_has_moment(dynamics: Dynamics, power: jax.Array, maturity: jax.Array) -> jax.Array:

@@ -24,6 +24,7 @@ _LEAST_STEP_VARIANCE = 1e-16  # keeps a density, and the slope of a root finite
 _LEAST_OWN_SHARE = 0.005  # of the variance, below which the price's own noise borrows the integral's
 _BLUR = 1e-5  # added to that share at a correlation of 1, or a digital's slopes could be a silent 0
 _SWITCH = 1.5  # of the variance over the squared mean; either law can match from 1 to 2
+_FAR = 9.0  # standard deviations
 _THIRD_REMAINDER = tuple((-1) ** k / math.factorial(k + 3) for k in reversed(range(7)))
 _ROUND_UP_FROM = 0.5093  # not a half, where even dates would tie and rounding would pick the grid
 
@@ -73,11 +74,33 @@ def _remainders(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     return first, second, jnp.where(is_small, series, (0.5 - second) / large)
 
 
-def _held_still(height: jax.Array, take_off: jax.Array, is_held: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`height`, which is 0 or else a unit exponential, with its slope traded for a score where `is_held`."""
-    still, probability = lax.stop_gradient((height, take_off))
+def _held_still(
+    height: jax.Array, take_off: jax.Array, normal: jax.Array, is_held: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """`height`, which is 0 or else a unit exponential, with its slope in `take_off` traded for a score where `is_held`.
+
+    Last comes a 0 with the slope that `normal` would need for the height to stay.
+    """
+    still, probability, drawn = lax.stop_gradient((height, take_off, normal))
     slope = jnp.where(is_held, 1 / jnp.where(still > 0, probability, probability - 1), 0.0)
-    return jnp.where(is_held, still, height), slope * (take_off - probability)
+    score, side = slope * (take_off - probability), jnp.where(still > 0, 1.0, -1.0)
+    distance = jnp.clip(side * drawn, -_FAR, _FAR)
+    mills_ratio = normal_tail(distance) * jnp.exp(distance**2 / 2) * math.sqrt(2 * math.pi)
+    held = still + jnp.where(still > 0, (normal - drawn) / mills_ratio, 0.0)  # a correlation moves the normal itself
+    return jnp.where(is_held, held, height), score, -side * mills_ratio * score
+
+
+def _loosened(
+    normal: jax.Array, spare: jax.Array, take_off: jax.Array, kept_share: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A normal to drive a step from near 0, and its correlation with that of the step's Brownian increment.
+
+    A variance that rests on 0 ignores much of that increment, so a step that followed it fully would tie the assets
+    too closely. The constants are measured ones, and the slack ends where the quadratic law takes over.
+    """
+    slack = (1 - kept_share / 2) * (2 / (1 + _SWITCH) - take_off) / (0.7 + 2.3 * take_off)
+    correlation = lax.rsqrt(1 + slack**2)
+    return correlation * (normal + slack * spare), correlation
 
 
 class Move(NamedTuple):
@@ -87,6 +110,15 @@ class Move(NamedTuple):
     log_factor: jax.Array  # of the price's factor over its mean
     integral: jax.Array
     score: jax.Array  # 0, with the derivative of the log probability of what was held still
+    nudge: jax.Array  # 0, with the derivative of the normal that holding still implies
+
+
+class Rest(NamedTuple):
+    """What is drawn once a date."""
+
+    log_factor: jax.Array  # of a further factor of mean 1
+    variance: jax.Array  # of the price's own noise
+    log_stretch: jax.Array  # of the integral, over what the sub-steps made it
 
 
 class Dynamics(NamedTuple):
@@ -134,7 +166,10 @@ class Dynamics(NamedTuple):
         degrees_of_freedom = jnp.minimum(0.15 + 0.06 * jnp.log2(1 + steps_remembered), 0.8)
         return 4 * self.kappa * self.long_variance < degrees_of_freedom * self.vol_of_vol**2
 
-    def advance(self, variance: jax.Array, normal: jax.Array, step: Moments, is_scored: jax.Array | None) -> Move:
+    def advance(
+        self, variance: jax.Array, normal: jax.Array, step: Moments, is_scored: jax.Array | None, spare: Number = None
+    ) -> Move:
+        """If `normal` is correlated with other assets, `spare` is one that is not."""
         sigma, kept = self.vol_of_vol, step.decay * variance
         mean = kept + (step.inflow - step.floor)
         level = kept + step.inflow / 2  # the shock's variance is `horizon * level`
@@ -155,11 +190,13 @@ class Dynamics(NamedTuple):
 
         # An atom at 0 and an exponential tail. Too small a `vol_of_vol` never gets here.
         unit = 1 / jnp.where(sigma > 1e-10, sigma, 1.0)
-        tail_mean, above = (mean + dispersion) / 2, jnp.maximum(normal_tail(normal), 1e-18)
+        tail_mean = (mean + dispersion) / 2
         take_off = mean / tail_mean
-        height, score = positive_part(jnp.log(take_off / above)), jnp.zeros(())
+        driver, kinship = (normal, 1.0) if spare is None else _loosened(normal, spare, take_off, kept_share)
+        height = positive_part(jnp.log(take_off / jnp.maximum(normal_tail(driver), 1e-18)))
+        score = nudge = jnp.zeros_like(height)
         if is_scored is not None:
-            height, score = _held_still(height, take_off, is_scored & ~is_quadratic)
+            height, score, nudge = _held_still(height, take_off, driver, is_scored & ~is_quadratic)
         exponential = tail_mean * height
 
         excess = normal**2 - 1
@@ -177,13 +214,10 @@ class Dynamics(NamedTuple):
 
         log_factor = self.correlation * shock + self.exposure * surprise - log_mean
         following = jnp.where(is_quadratic, positive_part(mean + sigma * shock), exponential)
-        return Move(step.floor + following, log_factor, integral, score)
+        return Move(step.floor + following, log_factor, integral, score, kinship * nudge)
 
-    def settle(self, integral: jax.Array, residual: jax.Array, normal: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Draw what the sub-steps up to a date leave open of the integral.
-
-        Returns the log of a further factor of mean 1, and the variance of the price's own noise.
-        """
+    def settle(self, integral: jax.Array, residual: jax.Array, normal: jax.Array) -> Rest:
+        """Draw what the sub-steps up to a date leave open of the integral."""
         integral, own = at_least(integral, _LEAST_STEP_VARIANCE), 1 - self.correlation**2
         root = jnp.sqrt(at_least(residual, _LEAST_STEP_VARIANCE))
         spread = self.exposure * root * jnp.sqrt(integral)
@@ -192,5 +226,6 @@ class Dynamics(NamedTuple):
         # Near a correlation of 1 this is the only noise left, so it joins the price's own to keep a density.
         lent = _LEAST_OWN_SHARE / (own + _LEAST_OWN_SHARE)
         drawn, own = spread * (1 - lent), own + _BLUR * lent
-        left = own * integral * jnp.exp(width * (normal - width / 2)) + (spread**2 - drawn**2)
-        return drawn * (normal - drawn / 2), at_least(left, _LEAST_STEP_VARIANCE)
+        log_stretch = width * (normal - width / 2)
+        left = own * integral * jnp.exp(log_stretch) + (spread**2 - drawn**2)
+        return Rest(drawn * (normal - drawn / 2), at_least(left, _LEAST_STEP_VARIANCE), log_stretch)
