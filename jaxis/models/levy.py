@@ -25,14 +25,14 @@ class LevyModel(CorrelatedModel):
     def _moves(self, times: jax.Array, *draws: Any) -> tuple[jax.Array, jax.Array]:
         """The mean and the variance of each step of X, given the clock. They broadcast to (dates, assets)."""
 
-    def _growth(self) -> jax.Array:
-        """What is taken off the drift, to keep the forward."""
+    def _growth(self, times: jax.Array) -> jax.Array:
+        """What is taken off the drift of paths on these dates, to keep the forward."""
         return self._exponent(jnp.ones((), complex)).real
 
     def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
         mean, variance = self._moves(times, *draws)
-        drift = (self.carry_by_step(times) - self._growth()) * step_lengths(times)[:, None]
+        drift = (self.carry_by_step(times) - self._growth(times)) * step_lengths(times)[:, None]
         return GaussianSteps(drift + mean, safe_sqrt(variance), self.correlation_root())
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
-        return maturity * (self._exponent(z) - z * self._growth())
+        return maturity * (self._exponent(z) - z * self._exponent(jnp.ones((), complex)).real)

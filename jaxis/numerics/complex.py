@@ -3,6 +3,8 @@
 JAX's own guard against every overflow, which makes each some ten kernels and doubles the wait for a Fourier price.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,6 +12,7 @@ from jax import lax
 from jaxis.numerics.special import horner
 from jaxis.runtime.fusion import stored
 
+_EXPM1_RATIO = tuple(1 / math.factorial(k) for k in range(7, 0, -1))
 _LOG_RATIO = tuple((-1) ** k / (k + 1) for k in range(6, -1, -1))
 _LOG_RATIO_SLOPE = tuple((-1) ** k * k / (k + 1) for k in range(6, 0, -1))
 
@@ -55,6 +58,13 @@ def expm1(z: jax.Array) -> jax.Array:
 
 def _is_small(z: jax.Array) -> jax.Array:
     return size(z) < (0.01 if z.dtype == jnp.complex128 else 0.07)
+
+
+def expm1_ratio(z: jax.Array) -> jax.Array:
+    """`(exp(z) - 1) / z`."""
+    is_small = _is_small(z)
+    safe = jnp.where(is_small, 1.0, z)
+    return jnp.where(is_small, horner(_EXPM1_RATIO, jnp.where(is_small, z, 0.0)), expm1(safe) * reciprocal(safe))
 
 
 @jax.custom_jvp
