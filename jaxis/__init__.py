@@ -20,6 +20,7 @@ from jaxis.models.heston import Heston
 from jaxis.models.kou import Kou
 from jaxis.models.merton import Merton
 from jaxis.models.model import Model
+from jaxis.models.svcj import SVCJ
 from jaxis.noise.compound import CompoundPoisson
 from jaxis.noise.continuous import Normal, Uniform
 from jaxis.noise.laws import DoubleExponentialJumps, JumpLaw, NormalJumps
@@ -48,6 +49,7 @@ __all__ = [
     "Asian",
     "Autocallable",
     "BNS",
+    "SVCJ",
     "Barrier",
     "Basis",
     "Basket",

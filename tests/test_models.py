@@ -37,6 +37,7 @@ MODELS = [
     ),
     jaxis.Heston(**MARKET, **VARIANCE),
     jaxis.Bates(**MARKET, **VARIANCE, **JUMPS),
+    jaxis.SVCJ(**MARKET, **VARIANCE, **JUMPS, variance_jump_mean=0.05, jump_correlation=-0.5),
 ]
 METHODS = {"crude": CRUDE, "paper": jaxis.Method(basis="full"), "auto": "auto"}
 PUT = jaxis.European(strike=95, maturity=0.75, kind="put")
