@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxis.core.checks import NON_NEGATIVE, Number
 from jaxis.core.record import number
 from jaxis.market.curve import Curve, integral, step_integrals, values_of
+from jaxis.models.bridged import Bridged, BridgedSteps, Roughness
 from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.models.step_roots import pairs_of
@@ -56,7 +57,20 @@ class Diffusion(CorrelatedModel):
         return jnp.ones(power.shape, bool)
 
 
-class BlackScholes(Diffusion):
+class BridgedDiffusion(Diffusion, Bridged):
+    """One that can be watched between dates."""
+
+    has_even_steps: ClassVar[bool] = True
+
+    def bridged_steps(self, times: jax.Array, *draws: jax.Array, scored: bool) -> BridgedSteps:
+        steps, score = self.checked_steps(times, *draws, scored=scored)
+        return BridgedSteps(steps, score, steps.variances(), correlation=self._correlation_matrix())
+
+    def roughness(self, maturity: Number) -> Roughness:
+        return Roughness(correlation=self.correlation)
+
+
+class BlackScholes(BridgedDiffusion):
     """Correlated geometric Brownian motions.
 
     Args:

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 
 from jaxis.core.checks import Number, check_type
 from jaxis.core.record import Record, number, subtree
-from jaxis.models.black_scholes import Diffusion
+from jaxis.market.curve import values_of
+from jaxis.models.black_scholes import BridgedDiffusion
+from jaxis.models.bridged import BridgedSteps, Roughness
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.models.jumps import all_sources, by_step, compensated_growth, jump_sums, never_jumps, until
 from jaxis.noise.laws import JumpLaw
@@ -25,7 +27,7 @@ def check_systemic(systemic: Record | None, kind: type[Record]) -> None:
         raise ValueError(f"`systemic` is one source, so each of its fields must be one number; got {systemic!r}.")
 
 
-class JumpDiffusion(Diffusion):
+class JumpDiffusion(BridgedDiffusion):
     """Each asset has a source of its own. A systemic one, if any, moves all by the same log jump."""
 
     jump_intensity: Number = number(INTENSITY, ndim=1, curve=True)
@@ -48,6 +50,13 @@ class JumpDiffusion(Diffusion):
         diffusion, (sums,) = super().steps(times), draws
         jumps, growth = self._to_assets(sums), self._to_assets(by_step(self._jumps(), times).growth())
         return diffusion._replace(mean=(diffusion.mean - growth * step_lengths(times)[:, None]) + jumps)
+
+    def bridged_steps(self, times: jax.Array, *draws: jax.Array, scored: bool) -> BridgedSteps:
+        return super().bridged_steps(times, *draws, scored=scored)._replace(jumps=self._to_assets(draws[0]))
+
+    def roughness(self, maturity: Number) -> Roughness:
+        shared = 0.0 if self.systemic is None else self.systemic.intensity
+        return super().roughness(maturity)._replace(n_jumps=(values_of(self.jump_intensity).max() + shared) * maturity)
 
     def _to_assets(self, by_source: jax.Array) -> jax.Array:
         return by_source if self.systemic is None else by_source[..., :-1] + by_source[..., -1:]

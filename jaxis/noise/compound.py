@@ -1,5 +1,6 @@
 """Compound Poisson noise: each source's total count first, then a size and a date for each jump."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -71,6 +72,19 @@ class CompoundPoisson(Jumping, kw_only=False):
     def _tilted_law(self) -> JumpLaw:
         return lax.stop_gradient(self._drawn_law()) if self._is_scored else self._drawn_law()
 
+    def _weigher_of_sizes(self) -> Callable[[jax.Array], jax.Array] | None:
+        """What each size adds to the log weight, beyond the tilt's part. None if that is nothing."""
+        drawn_law, two_sided = self._drawn_law(), self._two_sided()
+
+        def log_weight(sizes: jax.Array) -> jax.Array:
+            result = jnp.zeros_like(sizes) if two_sided is None else jnp.where(sizes > 0, *two_sided[1:])
+            if not self._is_scored:
+                return result
+            log_density = drawn_law.log_density(sizes)
+            return result + jnp.where(jnp.isfinite(log_density), log_density - lax.stop_gradient(log_density), 0.0)
+
+        return log_weight if self._is_scored or two_sided is not None else None
+
     def draw(self, stream: Stream, tilt: Tilt) -> Draw:
         (rows, columns), means, shape = self.cells, self._tilted_means(tilt), self.draw_type().shape
         counts = poisson_quantile(means.sum(axis=0), stream.levels(np.arange(columns)), stream)
@@ -95,18 +109,11 @@ class CompoundPoisson(Jumping, kw_only=False):
         ends = lax.stop_gradient(ends[:, None, None] if len(means) == 1 else jnp.cumsum(means, 0) / means.sum(axis=0))
         # The last row that has a share takes what rounding leaves over.
         ends = stream.per_path(jnp.where(ends >= ends[-1], _PAST_ALL_DATES - 1, ends))
-        law, drawn_law, two_sided = self._tilted_law(), self._drawn_law(), self._two_sided()
+        law, log_weight = self._tilted_law(), self._weigher_of_sizes()
         needs_counts = len(means) > 1 or (rows > 1 and self._is_differentiated)
         width = _JUMPS_IF_STRAIGHT if stream.loops.is_straight else JUMPS_A_PASS
         order = np.arange(width, dtype=np.int32)[:, None]
         coordinates = columns * (1 + 2 * order) + np.arange(columns)
-
-        def log_weight(sizes: jax.Array) -> jax.Array:
-            result = jnp.zeros_like(sizes) if two_sided is None else jnp.where(sizes > 0, *two_sided[1:])
-            if not self._is_scored:
-                return result
-            log_density = drawn_law.log_density(sizes)
-            return result + jnp.where(jnp.isfinite(log_density), log_density - lax.stop_gradient(log_density), 0.0)
 
         def one_pass(index: jax.Array, _: None) -> tuple[None, _Totals]:
             shift = index * (2 * width * columns)
@@ -119,11 +126,10 @@ class CompoundPoisson(Jumping, kw_only=False):
                 parts = [jnp.where(date < ends, x, 0.0) for date, x in zip(dates, jnp.unstack(amounts), strict=True)]
                 return sum(parts[1:], parts[0])
 
-            is_weighed = self._is_scored or two_sided is not None
             return None, _Totals(
                 sizes=up_to_each_date(sizes),
                 counts=up_to_each_date(jnp.ones_like(sizes)) if needs_counts else None,
-                log_weight=jnp.where(happens, log_weight(sizes), 0.0).sum(axis=(0, 1)) if is_weighed else None,
+                log_weight=None if log_weight is None else jnp.where(happens, log_weight(sizes), 0.0).sum(axis=(0, 1)),
             )
 
         return sum_of_steps(one_pass, stream.loops.turns(jnp.ceil(counts / width), usual=1), None)

@@ -1,5 +1,7 @@
 """Sources of jumps whose intensity differs from one date to the next."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -8,6 +10,7 @@ from jaxis.core.record import subtree
 from jaxis.noise.compound import CompoundPoisson
 from jaxis.noise.jumping import Jumping
 from jaxis.noise.poisson import EVENTS_FOR_DERIVATIVES, NEGLIGIBLE_MEAN
+from jaxis.noise.replay import Replayable
 from jaxis.noise.sequence import JumpSequence
 from jaxis.noise.source import Draw, Tilt, step_lengths
 from jaxis.noise.stream import Stream
@@ -53,6 +56,16 @@ class _Uneven(Jumping):
 
 class UnevenPoisson(_Uneven, CompoundPoisson):
     pass
+
+
+class OrderedPoisson(_Uneven, Replayable):
+    """Between two dates, jumps are spread evenly."""
+
+    @classmethod
+    def of(cls, source: CompoundPoisson, has_uniforms: bool) -> Self:
+        """The same jumps, drawn so that a path can go through them one by one."""
+        expected = source.untilted()["intensity"]
+        return cls(jumps=source.jumps, times=source.times, expected=expected, has_uniforms=has_uniforms)
 
 
 class UnevenSequence(_Uneven, JumpSequence):

@@ -9,11 +9,12 @@ import numpy as np
 from jaxis.core.checks import NON_NEGATIVE, POSITIVE, Number, as_leaves
 from jaxis.core.record import number, subtree
 from jaxis.numerics.special import positive_part
-from jaxis.options.option import Scheduled, Struck
+from jaxis.options.option import Monitored, Option, Struck
+from jaxis.options.watched import WatchedLookback
 
 
-class Lookback(Struck, Scheduled):
-    """A call or put on one asset's extreme over the spot and the dates.
+class Lookback(Struck, Monitored):
+    """A call or put on one asset's extreme over the spot and the dates, or over all time up to maturity.
 
     The call pays `(highest - strike)+` and the put `(strike - lowest)+`.
 
@@ -23,6 +24,8 @@ class Lookback(Struck, Scheduled):
         maturity, kind: as in `European`.
         n_steps, times: the dates, as in `Asian`.
         past_extreme: the highest price so far, or the lowest, whichever the payoff reads. The spot still counts.
+        monitoring: `"discrete"` watches the dates. `"continuous"` watches all the time, and needs no dates.
+        n_substeps: for continuous watching, as in `Barrier`.
     """
 
     strike: Number = number(NON_NEGATIVE, nullable=True)
@@ -38,6 +41,9 @@ class Lookback(Struck, Scheduled):
     @property
     def _needs_final_price(self) -> bool:
         return self.strike is None
+
+    def reduced(self, n_assets: int) -> Option:
+        return WatchedLookback.of(self) if self.monitoring == "continuous" else self
 
     def for_assets(self, n_assets: int) -> Self:
         has_past = self.past_extreme is not None

@@ -29,6 +29,7 @@ class Option(Record, abc.ABC):
 
     maturity: Number = number(NON_NEGATIVE)
     _elapsed: Number = subtree(init=False, repr=False)  # see `moved`
+    n_added_dates: int = static(0, init=False, repr=False)  # at which it needs the model, but reads no price
 
     is_single_asset: ClassVar[bool] = False
     discontinuous_in: ClassVar[tuple[str, ...]] = ()  # the payoff jumps as one of these fields moves
@@ -184,6 +185,8 @@ class Scheduled(Option):
 
     def _check_structure(self) -> None:
         super()._check_structure()
+        if self.n_steps is None and self.times is None and not self._needs_fixings:
+            return
         if (self.n_steps is None) == (self.times is None):
             raise ValueError(
                 f"Pass either `n_steps` or `times` to {type(self).__name__}, got "
@@ -223,13 +226,18 @@ class Scheduled(Option):
             )
 
     @property
+    def _needs_fixings(self) -> bool:
+        """If not, and none are given, the maturity is the only date."""
+        return True
+
+    @property
     def _needs_final_price(self) -> bool:
         """Whether the payoff reads the price at maturity, even if the fixings end before it."""
         return False
 
     @property
     def n_dates(self) -> int:
-        return (self.n_steps or len(self.times)) + self._ends_early
+        return (self.n_steps or (1 if self.times is None else len(self.times))) + self._ends_early
 
     @property
     def n_fixings(self) -> Number:
@@ -242,7 +250,7 @@ class Scheduled(Option):
     def dates(self) -> jax.Array:
         if self.times is not None:
             return self._from_now(jnp.asarray(self._times_to_the_end()))
-        steps = jnp.arange(1, self.n_steps + 1, dtype=float)
+        steps = jnp.arange(1, self.n_dates + 1, dtype=float)
         return self._from_now(self.maturity * jnp.where(steps < self.n_fixings, steps / self.n_fixings, 1.0))
 
     def _times_to_the_end(self) -> Number:
@@ -287,6 +295,34 @@ class Scheduled(Option):
 
     def moved(self, stretch: jax.Array, elapsed: jax.Array) -> Self:
         return super().moved(stretch, elapsed)._replace(times=None if self.times is None else self.times * stretch)
+
+
+class Monitored(Scheduled):
+    """An option that watches the prices on its dates, or all the time."""
+
+    monitoring: str = static("discrete")
+    n_substeps: int | None = static(None)
+
+    def _check_structure(self) -> None:
+        check_choice("monitoring", self.monitoring, ("discrete", "continuous"))
+        if not self._needs_fixings and self.times is not None:
+            raise ValueError(
+                f'`times` cannot be given with `monitoring="continuous"`, which watches from today to `maturity`; '
+                f"got {show(self.times)}."
+            )
+        self._set("n_substeps", as_substeps(self.n_substeps, "monitoring", self.monitoring))
+        super()._check_structure()
+
+    @property
+    def _needs_fixings(self) -> bool:
+        return self.monitoring == "discrete"
+
+
+def as_substeps(count: int | None, name: str, watching: str) -> int | None:
+    """An option's `n_substeps`, if its field of this name is `watching`."""
+    if count is not None and watching != "continuous":
+        raise ValueError(f'An option takes `n_substeps` only with `{name}="continuous"`, got {show(count)}.')
+    return None if count is None else as_count("n_substeps", count, 1, MAX_DATES)
 
 
 def _with_last_repeated(vector: Number, size: int) -> Number:
