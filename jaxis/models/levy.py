@@ -10,6 +10,7 @@ from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.noise.source import step_lengths
 from jaxis.numerics.special import safe_sqrt
+from jaxis.runtime.promotion import standard_promotion
 
 
 class LevyModel(CorrelatedModel):
@@ -34,5 +35,6 @@ class LevyModel(CorrelatedModel):
         drift = (self.carry_by_step(times) - self._growth(times)) * step_lengths(times)[:, None]
         return GaussianSteps(drift + mean, safe_sqrt(variance), self.correlation_root())
 
+    @standard_promotion()
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         return maturity * (self._exponent(z) - z * self._exponent(jnp.ones((), complex)).real)

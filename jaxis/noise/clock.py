@@ -72,11 +72,6 @@ class Clock(Source):
     def _score(self, log_ratio: jax.Array) -> jax.Array:
         """Zero, with the slope of the log density at this result of `_log_quantile`."""
 
-    def usual_and_lean(self) -> tuple[jax.Array, jax.Array]:
-        """The mean, and a draw whose reciprocal is about as large as that of any draw that counts, or else 0."""
-        means = jnp.broadcast_to(self._means_and_tails()[0], self._draw_shape)
-        return means, means
-
     def _laws(self) -> dict[str, Number]:
         return {field.name: getattr(self, field.name) for field in self.number_fields() if field.name != "times"}
 

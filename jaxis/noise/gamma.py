@@ -12,8 +12,6 @@ from jaxis.noise.clock import Clock, log_change
 from jaxis.noise.stream import Levels
 from jaxis.numerics.gamma import LEAST_SHAPE, GammaQuantiles
 
-_LEAN_SHAPE = 1.5  # the reciprocal has a mean from 1, and a variance from 2
-
 
 class Gamma(Clock, kw_only=False):
     """Independent gamma draws, of mean `shape * scale`. `"auto"` gives them an Esscher tilt.
@@ -40,9 +38,6 @@ class Gamma(Clock, kw_only=False):
 
     def _means_and_tails(self) -> tuple[jax.Array, jax.Array]:
         return self.shape * self.scale, self.scale
-
-    def usual_and_lean(self) -> tuple[jax.Array, jax.Array]:
-        return self.shape * self.scale, jnp.maximum(self.shape - _LEAN_SHAPE, 0.0) * self.scale
 
     def _shapes(self) -> jax.Array:
         """For the cells. One number needs only one polynomial."""

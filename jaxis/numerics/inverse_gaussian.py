@@ -22,7 +22,7 @@ def _first_guess(root: jax.Array, below: jax.Array, above: jax.Array) -> jax.Arr
     near_normal = jnp.where(a > 0, width / (2 * root), 2 * root / width)
     # In the upper tail, `above` is about `2 shape pdf(a) / a`.
     small = jnp.minimum(2 * _DENSITY_AT_0 * root * (1 + root) ** 2 / above, 1e12)
-    damping = (1 + 0.6 * small * root) / (1 + jnp.log(1 + 0.6 * small * root) * 0.42)
+    damping = (1 + 1.25 * small * root) * lax.rsqrt(1 + 2.2 * jnp.log(1 + 0.2 * small * root))
     return jnp.log(jnp.where((above < below) & (root < 1), jnp.minimum(near_normal, small / damping), near_normal))
 
 
