@@ -6,6 +6,8 @@ import jax
 
 from jaxis.core.checks import NON_NEGATIVE, Number
 from jaxis.core.record import number
+from jaxis.market.curve import values_of
+from jaxis.models.bridged import Roughness
 from jaxis.models.heston import Heston, JumpEffects
 from jaxis.models.jumps import all_sources, by_step, compensated_growth, jump_sums, never_jumps, until
 from jaxis.noise.laws import JumpLaw, NormalJumps
@@ -38,7 +40,12 @@ class Bates(Heston):
         return *super().other_noise(times), jump_sums(self._jumps(), times)
 
     def _jump_effects(self, times: jax.Array, draw: Any) -> JumpEffects:
-        return JumpEffects(mean=draw - by_step(self._jumps(), times).growth() * step_lengths(times)[:, None])
+        return JumpEffects(
+            mean=draw - by_step(self._jumps(), times).growth() * step_lengths(times)[:, None], sizes=draw
+        )
+
+    def roughness(self, maturity: Number) -> Roughness:
+        return super().roughness(maturity)._replace(n_jumps=values_of(self.jump_intensity).max() * maturity)
 
     def is_deterministic(self) -> Number:
         return super().is_deterministic() & never_jumps(self._jumps())

@@ -1,7 +1,7 @@
 """The Barndorff-Nielsen and Shephard model, exact in its jump times."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from jax import lax
 
 from jaxis.core.checks import NON_NEGATIVE, POSITIVE, Number, show
 from jaxis.core.record import Condition, Record, number, subtree
+from jaxis.market.curve import values_of
+from jaxis.models.bridged import Bridged, BridgedSteps, Roughness
 from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.models.jump_diffusion import check_systemic
@@ -52,7 +54,7 @@ class VarianceJumps(Record, kw_only=False):
         yield _keeps_a_martingale(self.leverage, self.mean, "mean")
 
 
-class BNS(CorrelatedModel):
+class BNS(CorrelatedModel, Bridged):
     """A variance that jumps up and decays. Paths are exact at any dates, for correlated assets too.
 
     Each asset has one variance, `dv = -kappa v dt + dZ`, where `Z` adds up its jumps. Its log price has the
@@ -114,7 +116,7 @@ class BNS(CorrelatedModel):
         return (jumps_in_order(self._jumps(), times, fold, start=(jnp.zeros(()), self._initial_variance())),)
 
     def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
-        (carried, added, shared), decay, stretches = draws[0], self._decay(), Stretches.of(self._jumps(), times)
+        (carried, added, _), decay, stretches = draws[0], self._decay(), Stretches.of(self._jumps(), times)
         spans, lengths = step_lengths(stretches.times)[:, None], step_lengths(times)[:, None]
 
         def next_date(variance: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -124,15 +126,27 @@ class BNS(CorrelatedModel):
         integrals = stretches.summed(_cross(opening) * decayed_time(_pair_decay(decay), spans) + added)
         variances = integrals[:, : self.n_assets]
         growth = _to_assets(by_step(self._jumps(), times).growth(self._leverages()), self.n_assets)
-        # By the end of its step, a jump in a variance is either still carried or has decayed.
-        log_jumps = self.leverage * (carried + decay * added[:, : self.n_assets])
-        if self.systemic is not None:
-            log_jumps = log_jumps + (self.systemic.leverage - self.leverage) * shared[:, None]
-        mean = (self.carry_by_step(times) - growth) * lengths - variances / 2 + stretches.summed(log_jumps)
+        mean = (self.carry_by_step(times) - growth) * lengths - variances / 2 + self._log_jumps(times, draws[0])
         if self.n_assets == 1:
             # An empty step has no slope: a huge one would swamp those of the dates on either side.
             return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(at_least(variances, _LEAST_VARIANCE**2)), 0.0))
         return GaussianSteps(mean, 1.0, self.covariance_roots(integrals))
+
+    def _log_jumps(self, times: jax.Array, marks: Any) -> jax.Array:
+        (carried, added, shared), decay = marks, self._decay()
+        # By the end of its step, a jump in a variance is either still carried or has decayed.
+        log_jumps = self.leverage * (carried + decay * added[:, : self.n_assets])
+        if self.systemic is not None:
+            log_jumps = log_jumps + (self.systemic.leverage - self.leverage) * shared[:, None]
+        return Stretches.of(self._jumps(), times).summed(log_jumps)
+
+    def bridged_steps(self, times: jax.Array, *draws: Any, scored: bool) -> BridgedSteps:
+        (steps, score), jumps = self.checked_steps(times, *draws, scored=scored), self._log_jumps(times, draws[0])
+        return BridgedSteps(steps, score, steps.variances(), jumps, correlation=self._correlation_matrix())
+
+    def roughness(self, maturity: Number) -> Roughness:
+        intensity = values_of(self.jump_intensity).max() + (0.0 if self.systemic is None else self.systemic.intensity)
+        return Roughness(n_jumps=intensity * maturity, correlation=self.correlation)
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         jumps, leverages, decay, power = self._jumps(), self._leverages(), self._decay()[0], z[..., None]

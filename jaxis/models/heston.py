@@ -13,6 +13,7 @@ from jaxis.core.checks import CORRELATION, NON_NEGATIVE, Number, as_count, as_nu
 from jaxis.core.limits import MAX_DATES, MAX_NUMBERS_A_PATH
 from jaxis.core.record import number
 from jaxis.core.tree import is_traced, static
+from jaxis.models.bridged import Bridged, BridgedSteps, Roughness
 from jaxis.models.correlated import CorrelatedModel
 from jaxis.models.coupling import Coupling, SpareNormal
 from jaxis.models.gaussian import GaussianSteps
@@ -22,7 +23,7 @@ from jaxis.models.square_root import Dynamics, Grid, Moments, subdivide
 from jaxis.models.step_roots import step_roots
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source, step_lengths
-from jaxis.numerics.special import ratio
+from jaxis.numerics.special import at_least, ratio, safe_sqrt
 
 # What the default step takes a traced field to be.
 _MILD = {
@@ -34,6 +35,7 @@ _MILD = {
     "correlation": 0.5,
     "variance_jump_mean": 0.05,
 }
+_LEAST_INTEGRAL = 1e-16  # of the variance
 
 _Sums = tuple[jax.Array, ...]  # since the last date: the log factor, the integral of the variance, and `Coupling.terms`
 _State = tuple[jax.Array, jax.Array, _Sums]  # the variance and the score first
@@ -54,9 +56,10 @@ class JumpEffects(NamedTuple):
     mean: Number = None  # to the log return up to each date, with their compensator
     variance: Number = None  # to the variance of that return
     lifts: tuple[jax.Array, jax.Array] | None = None  # to the variance, before and after each sub-step
+    sizes: Number = None  # `mean` with no compensator
 
 
-class Heston(CorrelatedModel):
+class Heston(CorrelatedModel, Bridged):
     """Assets whose variance `v` follows `dv = kappa (long_variance - v) dt + vol_of_vol sqrt(v) dW`.
 
     The Feller condition need not hold. The variance takes sub-steps between the option's dates,
@@ -202,7 +205,35 @@ class Heston(CorrelatedModel):
         return self._steps_and_score(times, draws, wants_score=False)[0]
 
     def scored_steps(self, times: jax.Array, *draws: jax.Array) -> tuple[GaussianSteps, jax.Array]:
-        return self._steps_and_score(times, draws, wants_score=True)
+        return self._steps_and_score(times, draws, wants_score=True)[:2]
+
+    def bridged_steps(self, times: jax.Array, *draws: Any, scored: bool) -> BridgedSteps:
+        steps, score, integral = self._steps_and_score(times, draws, wants_score=scored)
+        shape, lengths = (len(times), self.n_assets), step_lengths(times)[:, None]
+        scale = jnp.broadcast_to(steps.scale, steps.mean.shape).reshape(shape)
+        steps, jumps = (
+            GaussianSteps(steps.mean.reshape(shape), scale, steps.mixing),
+            self._jump_effects(times, draws[-1]),
+        )
+        sizes, shares = jumps.sizes, None
+        if jumps.variance is not None:
+            # The step's shock leaves a jump's size a little open. Over a short step, little else reads this normal.
+            shares = ratio(jumps.variance, steps.variances())
+            sizes = sizes + safe_sqrt(jumps.variance * (1 - shares)) * draws[1].reshape(shape)
+        return BridgedSteps(
+            steps=steps,
+            score=score if scored else None,
+            variances=jnp.where(lengths > 0, at_least(integral.reshape(shape), _LEAST_INTEGRAL), 0.0),
+            jumps=sizes,
+            jump_shares=shares,
+            skews=self.spot_vol_correlation * self.vol_of_vol * lengths,
+            correlation=self._correlation_matrix(),
+        )
+
+    def roughness(self, maturity: Number) -> Roughness:
+        usual_variance = self.long_variance + (self.variance - self.long_variance) / (1 + self.kappa * maturity / 2)
+        wildness = self.vol_of_vol * (maturity / (usual_variance + _LEAST_INTEGRAL)) ** 0.5
+        return Roughness(wildness=wildness * (usual_variance > 0), correlation=self.correlation)
 
     def _jump_effects(self, times: jax.Array, draw: Any) -> JumpEffects:
         """From the draw of the last source, which a subclass adds."""
@@ -210,7 +241,8 @@ class Heston(CorrelatedModel):
 
     def _steps_and_score(
         self, times: jax.Array, draws: Sequence[jax.Array], wants_score: bool
-    ) -> tuple[GaussianSteps, jax.Array]:
+    ) -> tuple[GaussianSteps, jax.Array, jax.Array]:
+        """With the integral of the variance between dates."""
         grid, dynamics, jumps = self._grid(times), self._dynamics, self._jump_effects(times, draws[-1])
         normals, last_normals, spares, coupling = draws[0], draws[1], None, None
         if self.n_assets > 1:
@@ -235,10 +267,10 @@ class Heston(CorrelatedModel):
         mean = mean if jumps.mean is None else mean + on_rows(jumps.mean)
         variance = rest.variance if jumps.variance is None else rest.variance + on_rows(jumps.variance)
         if coupling is None:
-            return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(variance), 0.0)), score
+            return GaussianSteps(mean, jnp.where(lengths > 0, jnp.sqrt(variance), 0.0)), score, integral
         shift, covariances = coupling.given_variances(coupled, rest.log_stretch, jnp.where(lengths > 0, variance, 0.0))
         roots = step_roots(jnp.ones((self.n_assets,) * 2), self._is_definite(), covariances)
-        return GaussianSteps(mean + shift, 1.0, roots), score
+        return GaussianSteps(mean + shift, 1.0, roots), score, integral
 
     def _walk(
         self, substeps: _Substep, last: jax.Array, coupling: Coupling | None, is_scored: jax.Array | None

@@ -88,7 +88,8 @@ class SVCJ(Bates):
 
         counts, sizes = map(Stretches(grid.times, grid.last).summed, (counts, sizes))
         growth = step_means(self.jump_intensity, times) * self._excess_moment(1.0) * step_lengths(times)[:, None]
-        return JumpEffects(counts * self.jump_mean + sizes * self._leverage - growth, counts * self.jump_std**2, lifts)
+        log_jumps = counts * self.jump_mean + sizes * self._leverage
+        return JumpEffects(log_jumps - growth, counts * self.jump_std**2, lifts, log_jumps)
 
     def log_mgf(self, z: jax.Array, maturity: jax.Array) -> jax.Array:
         power, dynamics = z[..., None], self._dynamics

@@ -15,8 +15,9 @@ from jaxis.core.record import Condition, number, subtree
 from jaxis.core.tree import is_traced, static
 from jaxis.numerics.special import positive_part
 from jaxis.options.conditional import farthest
-from jaxis.options.option import SAME_DATE, Scheduled, arrays_for
+from jaxis.options.option import SAME_DATE, Option, Scheduled, arrays_for, as_substeps
 from jaxis.options.ray import Ray, Triggered
+from jaxis.options.watched import WatchedNote
 
 _KNOCK_IN = Domain("a share of the initial level, from 0 to 10 (write 60% as 0.6)", low=0.0, high=10.0, open_high=False)
 _WATCHED = Domain("after 0 and finite (for the past, there is `knocked_in`)", low=0.0, open_low=True)
@@ -43,7 +44,8 @@ class Autocallable(Scheduled, Triggered):
         coupon_barrier: likewise. By default the autocall barrier.
         memory: whether a coupon that is paid brings the missed ones with it.
         knock_in_barrier: the put is knocked in by a performance below it.
-        knock_in_on: `"last"` watches the last date, `"all"` every date.
+        knock_in_on: `"last"` watches the last date, `"all"` every date, and `"continuous"` all the time from today
+            to the last date.
         knock_in_times: exactly the dates on which the knock-in is watched, in place of `knock_in_on`.
             They increase, end by maturity, and may be `()`.
         strike: of the put.
@@ -51,6 +53,7 @@ class Autocallable(Scheduled, Triggered):
         knocked_in: whether the put has already been knocked in.
         missed_coupons: how many have been missed since the last that was paid, each the size of the next.
             Without `memory` they are lost.
+        n_substeps: for a continuous knock-in, as in `Barrier`.
     """
 
     notional: Number = number(default=1.0)
@@ -65,6 +68,7 @@ class Autocallable(Scheduled, Triggered):
     knock_in_times: Number = number(_WATCHED, None, ndim=1)
     knocked_in: bool = static(False)
     missed_coupons: Number = number(NON_NEGATIVE, 0.0)
+    n_substeps: int | None = static(None)
     _n_extra_dates: int = static(0, init=False, repr=False)  # of `knock_in_times`, that are not observation dates
     _is_knocked_in: Number = subtree(init=False, repr=False)
     # Once `reduced` has put the knock-in's dates among the others:
@@ -86,7 +90,10 @@ class Autocallable(Scheduled, Triggered):
         super()._check_structure()
         for name in ("memory", "knocked_in"):
             self._set(name, as_flag(name, getattr(self, name)))
-        check_choice("knock_in_on", self.knock_in_on, ("last", "all"))
+        check_choice("knock_in_on", self.knock_in_on, ("last", "all", "continuous"))
+        self._set("n_substeps", as_substeps(self.n_substeps, "knock_in_on", self.knock_in_on))
+        if self.knock_in_on == "continuous" and self.knock_in_times is not None:
+            raise ValueError('Pass either `knock_in_times` or `knock_in_on="continuous"`, got both.')
         for name in self._per_fixing:
             if (value := getattr(self, name)) is not None and value.shape not in ((), (self.n_fixings,)):
                 raise ValueError(
@@ -121,8 +128,11 @@ class Autocallable(Scheduled, Triggered):
             lambda: "The note's dates were moved behind the constructor's back. Use `dataclasses.replace`.",
         )
 
-    def reduced(self, n_assets: int) -> Self:
+    def reduced(self, n_assets: int) -> Option:
         """The knock-in's own dates become dates with no coupon and no call."""
+        if self.knock_in_on == "continuous":
+            note = self._replace(knock_in_on="last")
+            return note if self.knocked_in else WatchedNote.of(note)
         if self.knock_in_times is None:
             return self
         note = self._replace(

@@ -1,4 +1,4 @@
-"""Barrier options, watched on their dates only."""
+"""Barrier options."""
 
 import functools
 import math
@@ -27,9 +27,10 @@ from jaxis.options.conditional import (
     farthest,
     final_terms,
 )
-from jaxis.options.option import Option, Scheduled, Struck, lowest_price, never_pays
+from jaxis.options.option import Monitored, Option, Struck, lowest_price, never_pays
 from jaxis.options.ray import Ray, Triggered
 from jaxis.options.vanilla import European
+from jaxis.options.watched import WatchedBarrier
 
 _UPPER = Domain(
     "positive (infinity for an asset with no barrier)", low=0.0, high=math.inf, open_low=True, open_high=False
@@ -38,7 +39,7 @@ _PER_ASSET = ("lower", "upper", "weights")
 _OUT_OF_REACH = 1e4  # a log distance
 
 
-class Barrier(Struck, Scheduled, Conditional, Triggered):
+class Barrier(Struck, Monitored, Conditional, Triggered):
     """A call or put that is knocked out, or in, if a barrier is reached on one of its dates.
 
     Today is not one of the dates. With several assets, any of them may reach its own barrier.
@@ -52,6 +53,9 @@ class Barrier(Struck, Scheduled, Conditional, Triggered):
         weights: the call or put is on `sum(weights * prices)`. Needed with several assets.
         rebate: paid at maturity if the option is knocked out, or is never knocked in.
         touched: whether a barrier has already been reached. What is left is the rebate, or the plain call or put.
+        monitoring: `"discrete"` watches the dates. `"continuous"` watches all the time, today included, and needs
+            no dates.
+        n_substeps: steps from one date to the next, where continuous watching needs a time step. None picks enough.
     """
 
     strike: Number = number()
@@ -94,7 +98,7 @@ class Barrier(Struck, Scheduled, Conditional, Triggered):
 
     def reduced(self, n_assets: int) -> Option:
         if not self.touched:
-            return self
+            return WatchedBarrier.of(self) if self.monitoring == "continuous" else self
         self._check_assets(n_assets)
         if self.knock == "out":
             return Cash(amount=self._if_valid(self.rebate), maturity=self.maturity)

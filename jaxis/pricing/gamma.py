@@ -155,6 +155,8 @@ def _spread_of_jumps(jumps: JumpLaw) -> jax.Array:
 
 def gamma(valuation: Valuation, draws: tuple[jax.Array, ...]) -> jax.Array:
     """`spot[i] * spot[j]` times the second derivative in those spots, flat."""
+    if valuation.watch:
+        return valuation.watch.gamma(draws)
     model = cast(GaussianModel, valuation.model)
     (normals, *others), dates = valuation.model_draws(draws), valuation.timeline.times
     # These formulas need steps that do not depend on the spot. If a user's do, NaN refuses gamma.

@@ -38,7 +38,7 @@ def _draw_paths(
     stream = Stream(stage_seeds(key)[1, 0], jnp.uint32(0), n_paths, sampler=sampler, on_cpu=on_cpu)
 
     def path(*values: jax.Array) -> jax.Array:
-        return with_spot(valuation.model.spot_as_vector, valuation.prices(*values))
+        return with_spot(valuation.model.spot_as_vector, valuation.prices(*valuation.model_draws(values)))
 
     values = [draw.value for draw in draw_noise(noise, family, tilt[:, None], stream)]
     paths = vmap_last(path, *values, n_paths=n_paths, on_cpu=on_cpu)
@@ -87,6 +87,6 @@ def sample_paths(
         maturity = np.abs(dates[-1]) if isinstance(dates, np.ndarray) else dates[-1]
         times = Payoff(fn=lambda path: 0.0, times=dates, maturity=maturity)
     valuation = Valuation.of(model, times)
-    rows = n_rows(model, times.n_dates)
-    most = MAX_PILOT_NUMBERS // model.for_option(times.maturity, rows).numbers_per_path(rows)
+    rows = n_rows(model, times.n_dates + valuation.option.n_added_dates)
+    most = MAX_PILOT_NUMBERS // model.for_option(times.maturity, n_rows(model, times.n_dates)).numbers_per_path(rows)
     return _paths(as_key(key), valuation, as_leaves(proposal), as_count("n_paths", n_paths, 1, most), sampler)

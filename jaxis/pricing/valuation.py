@@ -15,6 +15,7 @@ from jaxis.core.limits import MAX_INTENSITY, MAX_NUMBERS_A_PATH
 from jaxis.core.record import Record
 from jaxis.core.tree import is_traced, static
 from jaxis.market.curve import integral, mean_until
+from jaxis.models.bridged import Bridged
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.model import Model, as_prices
 from jaxis.models.traced import as_priced
@@ -29,12 +30,15 @@ from jaxis.options.conditional import Average, Conditional, Fan
 from jaxis.options.option import Option
 from jaxis.options.ray import Ray, Triggered
 from jaxis.options.vanilla import Digital, European
+from jaxis.options.watched import Watched
+from jaxis.pricing import cuts
 from jaxis.pricing.conditioning import Split, split
 from jaxis.pricing.dividend_conditioning import corrected_mean, exact_mean, split_with_dividends
 from jaxis.pricing.likelihood import baseline, opening, opening_row, score_noise, scores_by_row, spot_slope, with_spot
 from jaxis.pricing.smoothing import is_smooth, ray_of
 from jaxis.pricing.survival import surviving_if_better
 from jaxis.pricing.timeline import Timeline, n_rows, pays_on_a_date
+from jaxis.pricing.watching import Watch
 from jaxis.runtime.promotion import standard_promotion
 from jaxis.runtime.slopes import held_still
 from jaxis.sampling.integrand import Facts, Integrand, Outcome
@@ -68,7 +72,9 @@ class Valuation(Integrand):
             record.check_ranks()
             record.check_values()
         option = option.reduced(model.n_assets)
-        rows = n_rows(model, option.n_dates)
+        if isinstance(option, Watched):
+            model, option = cuts.with_added_dates(model, option)
+        rows = n_rows(model, option.n_dates + option.n_added_dates)
         priced, model = option.for_assets(model.n_assets), model.for_option(option.maturity, rows)
         _check_size(model, option)
         return cls(model=as_priced(model, rows), option=priced, model_name=type(model).__name__)
@@ -80,7 +86,14 @@ class Valuation(Integrand):
 
     @property
     def timeline(self) -> Timeline:
-        return Timeline.of(self.model, self.contract.dates())
+        return self.watch.timeline if self.watch else Timeline.of(self.model, self.contract.dates())
+
+    @property
+    def watch(self) -> Watch | None:
+        """If the option is watched continuously, this draws and values its paths."""
+        if not isinstance(self.contract, Watched):
+            return None
+        return Watch(cast(Bridged, self.model), self.contract, self.is_differentiated)
 
     def zero_rates(self) -> jax.Array:
         """To each of the option's payments, or one for all."""
@@ -135,11 +148,15 @@ class Valuation(Integrand):
     def facts(self, noise: tuple[Source, ...]) -> Facts:
         dates, records = self.timeline.times, (self.model, self.option, *noise)
         acts_smoothly = self.conditions_exactly and jnp.all(jnp.array([True, *map(self._acts_smoothly, noise[1:])]))
+        if self.watch:
+            step_bias = cuts.bound_on_step_bias(self.model, self.watch.option, dates)
+        else:
+            step_bias = self.model.bound_on_step_bias(dates, self.option.is_continuous)
         return Facts(
             is_valid=jnp.all(jnp.array([record.has_valid_values() for record in records])),
             is_certain=self.is_certain(),
             has_no_exceptions=acts_smoothly,
-            step_bias=self.model.bound_on_step_bias(dates, self.option.is_continuous),
+            step_bias=step_bias,
             share_behind_slopes=self.model.share_behind_slopes(dates) if self.is_differentiated else 1.0,
         )
 
@@ -150,6 +167,8 @@ class Valuation(Integrand):
         return isinstance(source, Normal) and self.model.has_built_in_law
 
     def noise(self) -> tuple[Source, ...]:
+        if self.watch:
+            return tuple(map(_for_scores, self.watch.noise())) if self.watch.holds else self.watch.noise()
         sources = self.model.noise(self.timeline.times)
         return (
             *(map(_for_scores, sources) if self.scored else sources),
@@ -157,6 +176,8 @@ class Valuation(Integrand):
         )
 
     def model_draws(self, draws: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        if self.watch:
+            return self.watch.model_draws(draws)
         return draws[:-1] if self.nudges_spot else draws
 
     def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
@@ -178,6 +199,8 @@ class Valuation(Integrand):
     def _outcome_and_score(
         self, draws: tuple[jax.Array, ...], survey_weight: jax.Array | float
     ) -> tuple[Outcome, jax.Array | None]:
+        if self.watch:
+            return self.watch.outcome(draws, self._controls), None
         if not isinstance(self.model, GaussianModel):
             return Outcome(self._present_value(self.model.spot_as_vector, self.prices(*draws))), None
         normals, *others = self.model_draws(draws)
@@ -195,7 +218,7 @@ class Valuation(Integrand):
         timeline = self.timeline
         times, shape = timeline.times, (len(timeline.times), self.model.n_assets)
         if timeline.cash is None:
-            return as_prices(self.model.path(times, *draws), shape)
+            return timeline.on_dates(as_prices(self.model.path(times, *draws), shape))
         prices = self.model.path_with_dividends(times, jnp.broadcast_to(timeline.cash, shape), *draws)
         return timeline.on_dates(as_prices(prices, shape))
 
@@ -373,9 +396,9 @@ class Valuation(Integrand):
         flags = super().undefined_leaves()
         in_model = dict.fromkeys(self.model.market_dates(), True) | dict(self.model.fields_without_slope())
         in_maturity = (self.option.maturity == 0) | pays_on_a_date(self.model, self.option.dates())
-        return flags._replace(
-            model=flags.model.with_leaves(in_model), option=flags.option._replace(maturity=in_maturity)
-        )
+        option = flags.option._replace(maturity=in_maturity)
+        option = self.watch.undefined_leaves(cast(Watched, option)) if self.watch else option
+        return flags._replace(model=flags.model.with_leaves(in_model), option=option)
 
 
 def _for_scores(source: Source) -> Source:
@@ -408,7 +431,7 @@ def _intensities(record: Record) -> Iterator[tuple[str, Number]]:
 
 def _check_size(model: Model, option: Option) -> None:
     """Before memory or time is asked for. A traced intensity that is too large gives NaN instead."""
-    if (size := model.numbers_per_path(n_rows(model, option.n_dates))) > MAX_NUMBERS_A_PATH:
+    if (size := model.numbers_per_path(n_rows(model, option.n_dates + option.n_added_dates))) > MAX_NUMBERS_A_PATH:
         raise ValueError(
             f"The option's dates (`n_steps` or `times`) and the model's assets make {size:,} numbers a path, "
             f"and at most {MAX_NUMBERS_A_PATH:,} are allowed. Use fewer."
