@@ -240,3 +240,13 @@ def test_theta_of_a_note_that_is_watched_daily():
     drift = 0.03 - 0.5 * np.expm1(-0.1 + 0.15**2 / 2)
     truth = 0.03 * price - drift * 100 * delta - 0.2**2 * 100**2 * gamma / 2 - 0.5 * (after_a_jump - price)
     assert_agrees(jaxis.greeks(KEY, MERTON, DAILY_NOTE)["theta"], truth, max_stderr=0.5)
+
+
+@pytest.mark.slow
+def test_a_note_whose_levels_follow_the_spot_still_feels_cash_dividends():
+    table = jaxis.greeks(KEY, PAYING, replace(MEMORY_NOTE, initial_levels=None), method=CRUDE)
+    down, level, up = (
+        on_grid(replace(PAYING, spot=x), replace(MEMORY_NOTE, initial_levels=x))[0] for x in (95, 100, 105)
+    )
+    assert_agrees(table["delta"], (up - down) / 10, max_stderr=0.001, tolerance=1e-4)
+    assert_agrees(table["gamma"], (up - 2 * level + down) / 25, max_stderr=1e-4, tolerance=2e-5)

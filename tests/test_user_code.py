@@ -287,3 +287,12 @@ def test_the_strictest_settings():
 def test_a_users_code_keeps_the_users_rules_of_promotion():
     with jax.numpy_rank_promotion("raise"), pytest.raises(ValueError, match="broadcast"):
         priced(lambda path: (path * path[0]).sum())
+
+
+def test_a_loop_of_unknown_length_under_a_payoffs_own_vmap():
+    def doublings(price):
+        return jax.lax.while_loop(lambda x: x[0] < 100, lambda x: 2 * x, jnp.stack([price, 1.0, 1.0]))[1]
+
+    prices = jnp.array([[30.0, 60, 120, 10], [99, 20, 5, 100]])
+    batched = vmap_last(jax.vmap(doublings), prices, n_paths=4, on_cpu=True)
+    np.testing.assert_array_equal(batched, [[4, 2, 1, 16], [2, 8, 32, 1]])

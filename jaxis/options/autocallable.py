@@ -165,6 +165,10 @@ class Autocallable(Scheduled, Triggered):
         check_per_asset("initial_levels", self.initial_levels, n_assets)
         return super().for_assets(n_assets)._replace(knocked_in=None, _is_knocked_in=np.asarray(self.knocked_in))
 
+    def padded(self, n_assets: int) -> Self:
+        """Memory costs the square of the observations, so it takes the finer buckets of several assets."""
+        return super().padded(n_assets + (self.memory and self._observed is None))
+
     @property
     def reads_spot(self) -> bool:
         return self.initial_levels is None

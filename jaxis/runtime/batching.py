@@ -273,8 +273,9 @@ class _Batcher:
         def step(carried: list[jax.Array]) -> list[jax.Array]:
             moved = self.run_inner(equation.params["body_jaxpr"], [*inputs[n_test:n_constants], *_batched(carried)])
             active = goes_on(carried)
+            leading = range(active.ndim - 1)  # a loop that was itself under `vmap` has a flag for each of its rows
             return [
-                lax.select(jnp.broadcast_to(active, old.shape), self.spread(new), old)
+                lax.select(lax.broadcast_in_dim(active, old.shape, (*leading, old.ndim - 1)), self.spread(new), old)
                 for new, old in zip(moved, carried, strict=True)
             ]
 
