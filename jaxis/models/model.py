@@ -55,8 +55,8 @@ class Model(Record, abc.ABC):
     takes_curves: ClassVar[bool] = False
     takes_dividends: ClassVar[bool] = False
 
-    # Only for the models of this package. It promises that prices grow at the carry on average, returns do not
-    # depend on the spot, a step of no length changes nothing, and the methods read nothing but the fields.
+    # Only for the models of this package. It promises that prices grow at the carry on average, a step of no length
+    # changes nothing, the methods read nothing but the fields, and a `GaussianModel`'s returns ignore the spot.
     has_built_in_law: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
