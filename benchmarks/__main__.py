@@ -11,7 +11,7 @@ from benchmarks.scaling import use_every_core
 
 use_every_core()
 
-from benchmarks import calibration, cold_book, costs, greeks, heston, paper, parts, release  # noqa: E402
+from benchmarks import calibration, cold_book, costs, greeks, heston, paper, parts, release, volatility  # noqa: E402
 
 SECTIONS = {
     "cold": cold_book.against_numpy,
@@ -24,6 +24,7 @@ SECTIONS = {
     "calibration": costs.calibration,
     "dax": calibration.dax_against_quantlib,
     "heston": heston.against_quantlib,
+    "volatility": volatility.against_numba,
     "parts": parts.each_part,
 }
 

@@ -15,11 +15,14 @@ from jaxis.market.dividends import Dividends
 from jaxis.models.bates import Bates
 from jaxis.models.black_scholes import BlackScholes
 from jaxis.models.bns import BNS, VarianceJumps
+from jaxis.models.cev import CEV
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.heston import Heston
 from jaxis.models.kou import Kou
+from jaxis.models.local_vol import LocalVol
 from jaxis.models.merton import Merton
 from jaxis.models.model import Model
+from jaxis.models.rough_bergomi import RoughBergomi
 from jaxis.models.svcj import SVCJ
 from jaxis.noise.compound import CompoundPoisson
 from jaxis.noise.continuous import Normal, Uniform
@@ -75,6 +78,9 @@ __all__ = [
     "Kou",
     "Lookback",
     "Measurement",
+    "CEV",
+    "LocalVol",
+    "RoughBergomi",
     "Merton",
     "Method",
     "Model",

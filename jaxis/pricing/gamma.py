@@ -16,6 +16,7 @@ from jax import lax
 from jaxis.core.tree import static
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.jump_diffusion import JumpDiffusion
+from jaxis.models.walk import WalkModel
 from jaxis.noise.compound import CompoundPoisson
 from jaxis.noise.laws import JumpLaw
 from jaxis.options.conditional import Conditional
@@ -157,6 +158,8 @@ def gamma(valuation: Valuation, draws: tuple[jax.Array, ...]) -> jax.Array:
     """`spot[i] * spot[j]` times the second derivative in those spots, flat."""
     if valuation.watch:
         return valuation.watch.gamma(draws)
+    if isinstance(valuation.model, WalkModel):
+        return valuation.steering().gamma(valuation.model_draws(draws))
     model = cast(GaussianModel, valuation.model)
     (normals, *others), dates = valuation.model_draws(draws), valuation.timeline.times
     # These formulas need steps that do not depend on the spot. If a user's do, NaN refuses gamma.
@@ -193,7 +196,7 @@ class ValuationWithGamma(Valuation):
                 "A price has second derivatives only in the spots, with all else held still. "
                 "For others use `fourier_price`, or a finite difference of `jax.grad`."
             )
-        if not isinstance(self.model, GaussianModel):
+        if not isinstance(self.model, GaussianModel | WalkModel):
             raise NotImplementedError(
                 f"Autodiff twice would miss the kinks of the payoff, and `{self.model_name}` declares no density. "
                 "Subclass `jaxis.GaussianModel`."

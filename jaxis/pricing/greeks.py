@@ -17,6 +17,7 @@ from jaxis.engine.settings import Settings
 from jaxis.estimation.estimate import Measurement, Status, status_names
 from jaxis.models.gaussian import GaussianModel
 from jaxis.models.model import Model
+from jaxis.models.walk import WalkModel
 from jaxis.noise.source import Source
 from jaxis.numerics.special import quotient, ratio
 from jaxis.options.option import Option
@@ -113,7 +114,7 @@ class _GreeksIntegrand(ValuationWithGamma, WithSensitivities[Greeks]):
 
     @property
     def _has_gamma(self) -> bool:
-        return isinstance(self.model, GaussianModel)
+        return isinstance(self.model, GaussianModel | WalkModel)
 
     def _model_fields(self) -> dict[str, jax.Array]:
         leaves, dates = self.model.named_leaves(), self.model.market_dates()

@@ -19,6 +19,7 @@ from jaxis.models.bridged import Bridged
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.model import Model, as_prices
 from jaxis.models.traced import as_priced
+from jaxis.models.walk import WalkModel
 from jaxis.noise.compound import CompoundPoisson
 from jaxis.noise.continuous import Normal, UntiltedUniform
 from jaxis.noise.laws import DoubleExponentialJumps
@@ -36,6 +37,7 @@ from jaxis.pricing.conditioning import Split, split
 from jaxis.pricing.dividend_conditioning import corrected_mean, exact_mean, split_with_dividends
 from jaxis.pricing.likelihood import baseline, opening, opening_row, score_noise, scores_by_row, spot_slope, with_spot
 from jaxis.pricing.smoothing import is_smooth, ray_of
+from jaxis.pricing.steering import Steering
 from jaxis.pricing.survival import surviving_if_better
 from jaxis.pricing.timeline import Timeline, n_rows, pays_on_a_date
 from jaxis.pricing.watching import Watch
@@ -201,6 +203,10 @@ class Valuation(Integrand):
     ) -> tuple[Outcome, jax.Array | None]:
         if self.watch:
             return self.watch.outcome(draws, self._controls), None
+        if isinstance(self.model, WalkModel):
+            value, prices, score, has_slopes = self.steering().walked(self.model_draws(draws), self.is_differentiated)
+            controls = self._controls(prices, self.timeline.times) if self.timeline.cash is None else None
+            return Outcome(value, controls=controls, is_differentiable=has_slopes), score
         if not isinstance(self.model, GaussianModel):
             return Outcome(self._present_value(self.model.spot_as_vector, self.prices(*draws))), None
         normals, *others = self.model_draws(draws)
@@ -212,6 +218,9 @@ class Valuation(Integrand):
         if self.scored:
             return self._scored(steps, normals, others, coins=draws[-1]), score
         return self._plain(steps, normals), score
+
+    def steering(self) -> Steering:
+        return Steering(cast(WalkModel, self.model), self.contract, self.timeline, self.zero_rates(), self.scored)
 
     def prices(self, *draws: jax.Array) -> jax.Array:
         """On the option's dates."""
@@ -372,7 +381,7 @@ class Valuation(Integrand):
                 return pathwise._replace(conditions=False, smooths=True)
         if names:
             raise NotImplementedError(self._refusal(names[0]))
-        if not isinstance(self.model, GaussianModel):
+        if not isinstance(self.model, GaussianModel | WalkModel):
             raise NotImplementedError(
                 f"Autodiff would miss the jumps of this payoff, and `{self.model_name}` declares no density. "
                 "Subclass `jaxis.GaussianModel`, or pass `continuous=True` to a `Payoff` that is."
