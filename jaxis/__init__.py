@@ -16,16 +16,21 @@ from jaxis.models.bates import Bates
 from jaxis.models.black_scholes import BlackScholes
 from jaxis.models.bns import BNS, VarianceJumps
 from jaxis.models.cev import CEV
+from jaxis.models.cgmy import CGMY
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.heston import Heston
 from jaxis.models.kou import Kou
 from jaxis.models.local_vol import LocalVol
 from jaxis.models.merton import Merton
 from jaxis.models.model import Model
+from jaxis.models.nig import NIG
 from jaxis.models.rough_bergomi import RoughBergomi
 from jaxis.models.svcj import SVCJ
+from jaxis.models.variance_gamma import VarianceGamma
 from jaxis.noise.compound import CompoundPoisson
 from jaxis.noise.continuous import Normal, Uniform
+from jaxis.noise.gamma import Gamma
+from jaxis.noise.inverse_gaussian import InverseGaussian
 from jaxis.noise.laws import DoubleExponentialJumps, JumpLaw, NormalJumps
 from jaxis.noise.poisson import Poisson
 from jaxis.options.asian import Asian
@@ -59,6 +64,7 @@ __all__ = [
     "Bates",
     "BestOf",
     "BlackScholes",
+    "CGMY",
     "Calibration",
     "Chain",
     "Cliquet",
@@ -70,10 +76,12 @@ __all__ = [
     "DoubleExponentialJumps",
     "Estimate",
     "European",
+    "Gamma",
     "GaussianModel",
     "GaussianSteps",
     "Greeks",
     "Heston",
+    "InverseGaussian",
     "JumpLaw",
     "Kou",
     "Lookback",
@@ -84,6 +92,7 @@ __all__ = [
     "Merton",
     "Method",
     "Model",
+    "NIG",
     "NewtonResult",
     "Normal",
     "NormalJumps",
@@ -97,6 +106,7 @@ __all__ = [
     "Tuning",
     "Uniform",
     "UnreliableEstimateWarning",
+    "VarianceGamma",
     "VarianceJumps",
     "WorstOf",
     "black_price",

@@ -33,7 +33,7 @@ class _Expectation(Integrand):
                 "`noise` is missing. After `f`, pass one source for each of its arguments, such as `Normal(3)`."
             )
         for source in noise:
-            check_type("noise", source, Source, "`Normal`, `Poisson`, `CompoundPoisson` or `Uniform`")
+            check_type("noise", source, Source, "a source, such as `Normal`, `Poisson`, `Gamma` or `Uniform`")
             source.check_values()
         closure = Closure.of("f", f, *(source.draw_type() for source in noise)).check_result("f", (), "one number")
         return cls(f=closure, sources=tuple(map(with_traced_law, noise)), continuous=as_flag("continuous", continuous))
@@ -80,7 +80,7 @@ def expectation(
     Args:
         key: a JAX random key.
         f: takes one draw of each source and returns one number.
-        *noise: independent sources: `Normal`, `Poisson`, `CompoundPoisson`, `Uniform`.
+        *noise: independent sources: `Normal`, `Poisson`, `CompoundPoisson`, `Uniform`, `Gamma`, `InverseGaussian`.
         continuous: a promise that `f` is continuous. Derivatives in what `f` closes over need it;
             those in the noise's parameters do not.
         **settings: as for `price`.

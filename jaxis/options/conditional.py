@@ -77,7 +77,7 @@ class Terms(NamedTuple):
         return rising >= jnp.where(self.constant < 0, jnp.maximum(falling, 0.0), falling)
 
     def log_scale(self) -> jax.Array:
-        return positive_part(lax.stop_gradient(self.returns).max() - _LARGEST_RETURN)
+        return positive_part(lax.stop_gradient(self.returns + self.loadings**2 / 2).max() - _LARGEST_RETURN)
 
     def root(self, is_differentiable: bool) -> jax.Array:
         """The sum is positive above this `z`. Its positive part has no first derivative in the root."""

@@ -22,6 +22,7 @@ from jaxis.noise.laws import JumpLaw
 from jaxis.options.conditional import Conditional
 from jaxis.options.ray import Triggered
 from jaxis.pricing.dividend_conditioning import Tangent
+from jaxis.pricing.lean_steps import by_differences, has_tame_scores, may_be_lean
 from jaxis.pricing.likelihood import SPOT_NUDGE, baseline, opening, opening_row, spot_scores, spot_slope, with_spot
 from jaxis.pricing.smoothing import SpotSlopes, first_step_noise, spot_slopes
 from jaxis.pricing.valuation import Valuation
@@ -154,6 +155,30 @@ def _spread_of_jumps(jumps: JumpLaw) -> jax.Array:
     return jnp.where(jumps.intensity > 0, spreads, jnp.inf).min()
 
 
+def _on_lean_steps(
+    valuation: Valuation, steps: GaussianSteps, draws: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
+    """With no score of a single step, unless the payoff leaves no other way."""
+    model, (normals, *others) = cast(GaussianModel, valuation.model), valuation.model_draws(draws)
+    if valuation.scored:
+        first, second = _plain(valuation, steps, normals, draws[-1])
+        return first, jnp.where(has_tame_scores(model, valuation.timeline.times, others, 2), second, jnp.nan)
+    if valuation.conditions_exactly and valuation._has_smooth_mean():
+        return _averaged(valuation, steps, normals)
+    if not valuation.is_conditioned:
+        return by_differences(functools.partial(_plain_value(valuation, steps, normals), model.spot_as_vector), steps)
+
+    def value(shift: jax.Array) -> jax.Array:
+        spot = (model.spot_as_vector * jnp.exp(shift)).reshape(np.shape(model.spot))
+        moved = Valuation.with_fields_of(valuation)._replace(model=model._replace(spot=spot))
+        moved = moved._replace(option=valuation.contract)
+        if valuation.smooths:
+            return moved._smoothed(steps, normals, 0.0, others).value
+        return moved._conditioned(steps, normals, 0.0).value
+
+    return by_differences(value, steps)
+
+
 def gamma(valuation: Valuation, draws: tuple[jax.Array, ...]) -> jax.Array:
     """`spot[i] * spot[j]` times the second derivative in those spots, flat."""
     if valuation.watch:
@@ -172,6 +197,8 @@ def gamma(valuation: Valuation, draws: tuple[jax.Array, ...]) -> jax.Array:
         spread = _spread_of_jumps(cast(CompoundPoisson, source).jumps)
         lacks_diffusion = (central.variances()[0].min() == 0) & (spread < jnp.inf) & ~valuation.is_certain()
         first, second = lax.cond(lacks_diffusion, lambda: _by_jumps(valuation, steps, normals, central, spread), usual)
+    elif may_be_lean(model, dates):
+        first, second = _on_lean_steps(valuation, steps, draws)
     else:
         first, second = usual()
     is_defined = ~jnp.isnan(jnp.sum(steps.mean + steps.scale))
@@ -224,7 +251,8 @@ class ValuationWithGamma(Valuation):
     ) -> Outcome:
         """Gamma shares the steps with the value, and takes most of the noise out of theta."""
         outcome = super()._smoothed(steps, normals, survey_weight, others)
-        if not (self.has_gamma and self.model.has_built_in_law) or self.option.reads_spot:
+        has_scores = self.model.has_built_in_law and not may_be_lean(self.model, self.timeline.times)
+        if not (self.has_gamma and has_scores) or self.option.reads_spot:
             return outcome
         slopes = _along_ray(*held_still((self, steps, normals)))
         value = outcome.value - first_step_noise(slopes, steps, lax.stop_gradient(normals))

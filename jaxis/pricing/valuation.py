@@ -20,6 +20,7 @@ from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.model import Model, as_prices
 from jaxis.models.traced import as_priced
 from jaxis.models.walk import WalkModel
+from jaxis.noise.clock import Clock
 from jaxis.noise.compound import CompoundPoisson
 from jaxis.noise.continuous import Normal, UntiltedUniform
 from jaxis.noise.laws import DoubleExponentialJumps
@@ -35,6 +36,7 @@ from jaxis.options.watched import Watched
 from jaxis.pricing import cuts
 from jaxis.pricing.conditioning import Split, split
 from jaxis.pricing.dividend_conditioning import corrected_mean, exact_mean, split_with_dividends
+from jaxis.pricing.lean_steps import has_tame_scores
 from jaxis.pricing.likelihood import baseline, opening, opening_row, score_noise, scores_by_row, spot_slope, with_spot
 from jaxis.pricing.smoothing import is_smooth, ray_of
 from jaxis.pricing.steering import Steering
@@ -171,7 +173,7 @@ class Valuation(Integrand):
     def noise(self) -> tuple[Source, ...]:
         if self.watch:
             return tuple(map(_for_scores, self.watch.noise())) if self.watch.holds else self.watch.noise()
-        sources = self.model.noise(self.timeline.times)
+        sources = [source.for_model() for source in self.model.noise(self.timeline.times)]
         return (
             *(map(_for_scores, sources) if self.scored else sources),
             *[UntiltedUniform((2, self.model.n_assets))] * self.nudges_spot,
@@ -346,6 +348,7 @@ class Valuation(Integrand):
             slope = spot_slope(lambda row: self._present_value(row, prices), fixed, step, coins[0])
             value = value + jnp.sum(lax.stop_gradient(slope) * (spot - fixed) / fixed)
         row_scores, has_density = scores_by_row(steps, spot, normals, timeline)
+        has_density &= has_tame_scores(cast(GaussianModel, held_still(self.model)), still_timeline.times, others, 1)
         controls = self._controls(prices, timeline.times) if timeline.cash is None else None
         outcome = _times(Outcome(value, controls=controls, is_differentiable=has_density), 1 + row_scores.sum())
         still = held_still(self)
@@ -413,10 +416,11 @@ class Valuation(Integrand):
 def _for_scores(source: Source) -> Source:
     """The steps' score may take up a jump's move only if that is the same under every tilt.
 
-    It is not when each side of a law has its own scale. Those sizes are held still, with a score of their own.
+    It is not when each side of a law has its own scale, or for a clock. Those are held still, with their own score.
     Of a user's law nothing is known, so its sizes are not tilted.
     """
-    if isinstance(source, CompoundPoisson) and isinstance(source.jumps, DoubleExponentialJumps):
+    is_two_sided = isinstance(source, CompoundPoisson) and isinstance(source.jumps, DoubleExponentialJumps)
+    if is_two_sided or isinstance(source, Clock):
         return source.for_discontinuous(jax.tree.map(lambda _: True, source))
     if isinstance(source, CompoundPoisson) and isinstance(source.jumps, TracedLaw):
         return source._replace(jumps=source.jumps._replace(tilts_sizes=False))
