@@ -17,12 +17,13 @@ from jaxis.noise.source import step_lengths
 from jaxis.numerics.special import safe_sqrt
 
 
-class Diffusion(CorrelatedModel):
+class Diffusion(CorrelatedModel, Bridged):
     """Geometric Brownian motion, which the jump diffusions build on."""
 
     sigma: Number = number(NON_NEGATIVE, ndim=1, curve=True)
 
     has_built_in_law: ClassVar[bool] = True
+    has_even_steps: ClassVar[bool] = True
 
     def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
         lengths, carry = step_lengths(times)[:, None], self.carry_by_step(times)
@@ -36,6 +37,13 @@ class Diffusion(CorrelatedModel):
         # Volatilities that move apart within a step leave its returns less correlated.
         products = self.sigma.map(lambda vols: jnp.multiply(*pairs_of(jnp.asarray(vols))))
         return GaussianSteps(mean, 1.0, self.covariance_roots(step_integrals(products, times)))
+
+    def bridged_steps(self, times: jax.Array, *draws: jax.Array, scored: bool) -> BridgedSteps:
+        steps, score = self.checked_steps(times, *draws, scored=scored)
+        return BridgedSteps(steps, score, steps.variances(), correlation=self._correlation_matrix())
+
+    def roughness(self, maturity: Number) -> Roughness:
+        return Roughness(correlation=self.correlation)
 
     @property
     def _has_unlike_curves(self) -> bool:
@@ -57,20 +65,7 @@ class Diffusion(CorrelatedModel):
         return jnp.ones(power.shape, bool)
 
 
-class BridgedDiffusion(Diffusion, Bridged):
-    """One that can be watched between dates."""
-
-    has_even_steps: ClassVar[bool] = True
-
-    def bridged_steps(self, times: jax.Array, *draws: jax.Array, scored: bool) -> BridgedSteps:
-        steps, score = self.checked_steps(times, *draws, scored=scored)
-        return BridgedSteps(steps, score, steps.variances(), correlation=self._correlation_matrix())
-
-    def roughness(self, maturity: Number) -> Roughness:
-        return Roughness(correlation=self.correlation)
-
-
-class BlackScholes(BridgedDiffusion):
+class BlackScholes(Diffusion):
     """Correlated geometric Brownian motions.
 
     Args:

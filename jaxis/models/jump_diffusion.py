@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxis.core.checks import Number, check_type
 from jaxis.core.record import Record, number, subtree
 from jaxis.market.curve import values_of
-from jaxis.models.black_scholes import BridgedDiffusion
+from jaxis.models.black_scholes import Diffusion
 from jaxis.models.bridged import BridgedSteps, Roughness
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.models.jumps import all_sources, by_step, compensated_growth, jump_sums, never_jumps, until
@@ -27,7 +27,7 @@ def check_systemic(systemic: Record | None, kind: type[Record]) -> None:
         raise ValueError(f"`systemic` is one source, so each of its fields must be one number; got {systemic!r}.")
 
 
-class JumpDiffusion(BridgedDiffusion):
+class JumpDiffusion(Diffusion):
     """Each asset has a source of its own. A systemic one, if any, moves all by the same log jump."""
 
     jump_intensity: Number = number(INTENSITY, ndim=1, curve=True)

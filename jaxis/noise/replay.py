@@ -5,13 +5,14 @@ No array can hold them all. So a draw holds what they are made from, and each is
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxis.core.checks import Number
 from jaxis.core.tree import Tree, static
 from jaxis.noise.compound import CompoundPoisson
 from jaxis.noise.counts import poisson_quantile
@@ -61,8 +62,17 @@ class Replay(Tree):
     words: dict[str, jax.Array]
     keys: tuple[jax.Array, jax.Array]
     most_jumps: Callable[[], jax.Array | int] = static()  # of any path in the block, which is no one path's number
+    is_hastened: bool = static(False)
 
-    def _levels(self, name: str, index: jax.Array) -> Levels:
+    def hastened(self) -> tuple[Self, jax.Array]:
+        """With the first row's first jump drawn sooner, and the weight that makes up for that.
+
+        The weight goes with the root of the time to that jump, so it tames a score that goes with the inverse.
+        """
+        weight = jnp.where(self.counts[0] > 0, 2 * self._levels("time", np.int32(0)).below, 1.0)
+        return self._replace(is_hastened=True), weight
+
+    def _levels(self, name: str, index: Number) -> Levels:
         ranked = lax.dynamic_index_in_dim(self.words[name], jnp.minimum(index, _N_RANKED - 1), keepdims=False)
         counter = jnp.asarray(index * len(_RANKS) + list(_RANKS).index(name)).astype(np.uint32)
         word = jnp.where(index < _N_RANKED, ranked, keyed_hash(counter, *self.keys))
@@ -78,6 +88,9 @@ class Replay(Tree):
             column = jnp.sum(self._levels("source", index).below > ends, dtype=float)
             in_column = column == jnp.arange(len(self.size_tilt), dtype=float)
         own, time = functools.partial(_picked, in_column), self._levels("time", index)
+        if self.is_hastened:
+            factor = jnp.where(in_row[0] & (index == 0), time.below, 1.0)
+            time = Levels(time.below * factor, jnp.where(factor == 1, time.above, time.above * (1 + factor)))
         # The first of n uniforms leaves a share U^(1/n) of the interval ahead of it.
         log_left = jnp.where(time.below < 1e-3, -time.below * (1 + time.below / 2), jnp.log(time.above))
         log_left = stored(log_left / jnp.maximum(to_come, 1.0))

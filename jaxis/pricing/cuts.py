@@ -121,7 +121,7 @@ def _relative_bias(roughness: Roughness, n_assets: int, n_steps: Number, depth: 
     of_variance = (wildness**2 / (11 + wildness**2) / n_steps**1.5).max()
     of_jumps = (0.35 * n_jumps + 0.45 * n_jumps**0.5) / n_steps**1.5
     coupling = (abs(correlation) * (1 - np.eye(n_assets, dtype=np.float32))).max()
-    of_assets = 0.1 * coupling * math.log2(n_assets) / n_steps**1.25
+    of_assets = 0.09 * coupling**0.5 * math.log2(n_assets) / n_steps**1.25
     return (of_variance + of_jumps + of_assets) * (1 + depth) / 2
 
 

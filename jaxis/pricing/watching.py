@@ -233,6 +233,8 @@ class Watch:
         """
         draws, spot, option = self._sorted(all_draws), self.model.spot_as_vector, self.option
         law, unmoved = self.model.bridged_steps(self.timeline.times, *draws.others, scored=False), jnp.zeros_like(spot)
+        jumps, weight = (None, 1.0) if draws.jumps is None else draws.jumps.hastened()
+        draws = draws._replace(jumps=jumps)
 
         def value(shift: jax.Array, nudge: jax.Array) -> tuple[jax.Array, _Path]:
             path = self._path(law, draws, spot * jnp.exp(shift), False, nudge)
@@ -259,7 +261,7 @@ class Watch:
             is_linear |= option.scales_with(spot)
         elif option.has_edges:  # they would move with the spot
             second = jnp.where(option.scales_with(spot), jnp.nan, second)
-        return jnp.where(is_linear, 0.0, (second + second.T) / 2 - jnp.eye(len(spot)) * first).ravel()
+        return jnp.where(is_linear, 0.0, weight * ((second + second.T) / 2 - jnp.eye(len(spot)) * first)).ravel()
 
     def _opening_shares(self, law: BridgedSteps, draws: _Draws) -> jax.Array:
         """Of each row in taking up a move of the spot: the first, and those after it while no bound is within reach."""
