@@ -51,7 +51,8 @@ ADVICE = {
     Status.TOLERANCE_NOT_MET: "The run stopped short of the tolerance, at the cap `n_paths` or at the limit of "
     "the floating type. Raise `n_paths`, loosen `abs_tol` or `rel_tol`, or turn on x64.",
     Status.STEP_BIAS: "The model's time step may bias the value by more than three standard errors plus 0.2%. "
-    "Give the model more `n_substeps`. Left at None, they follow its parameters, but not traced ones.",
+    "Give the model more `n_substeps`, or the option if it is watched continuously. "
+    "Left at None, they follow the model's parameters, but not traced ones.",
 }
 
 
