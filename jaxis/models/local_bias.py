@@ -76,6 +76,12 @@ class Surface(NamedTuple):
         in_time = ratio(jnp.abs(shapes[0] - 2 * shapes[1] + shapes[2]), 2 * shapes.sum(axis=0))
         return Roughness(in_price.mean(axis=0), (in_price**2).mean(axis=0), in_time.mean(axis=0), n_steps)
 
+    def wildness(self, maturity: jax.Array) -> jax.Array:
+        """Twice the standard deviation of the log of the volatility, were it to keep its slope until then."""
+        weights = np.exp(-(_RAYS**2) / 4)
+        in_price = self.roughness(maturity, jnp.asarray(_N_SLICES, float)).in_price
+        return 2 * jnp.sqrt(_N_SLICES * jnp.sum(in_price * weights) / weights.sum())
+
     def is_continuous(self, maturity: jax.Array) -> jax.Array:
         """In the price: whether no change between close prices stands out from those beside it."""
         times, log_returns = self._rays(maturity)

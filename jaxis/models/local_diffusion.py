@@ -16,15 +16,16 @@ from jax import lax
 
 from jaxis.core.checks import Number, check_type
 from jaxis.core.record import Condition, is_built_in, subtree
+from jaxis.models.bridged import Roughness
 from jaxis.models.jumps import jump_sums
 from jaxis.models.local_bias import Surface, absolute_bias, default_steps
 from jaxis.models.stepped import SteppedModel, known
 from jaxis.models.walk import Move, Walk, WalkModel
 from jaxis.noise.continuous import Normal
 from jaxis.noise.laws import JumpLaw
-from jaxis.noise.source import Source
+from jaxis.noise.source import Source, step_lengths
 from jaxis.noise.traced_law import TracedLaw
-from jaxis.numerics.special import ratio, safe_sqrt
+from jaxis.numerics.special import positive_part, ratio, safe_sqrt
 from jaxis.runtime.slopes import held_still
 
 _TIMES_A_STEP = 64  # at which the variance at the spot is averaged, since a surface may jump in time
@@ -33,6 +34,7 @@ _WIDEST, _WIDENING = 0.3, 0.36  # measured against the closed form of CEV
 _ABSORBED_WITHIN, _ABSORBED_BELOW = 0.01, 1e-4  # of a half step's standard deviation, and of the spot
 _HUGE_VOLATILITY = 1e8
 _JUST_BEFORE = 1 - 1e-6
+_LEAST_REACH = 1e-3  # of a difference in the log price
 
 
 class _Half(NamedTuple):
@@ -137,11 +139,30 @@ class LocalDiffusion(SteppedModel, WalkModel):
             jump=draws[0] if draws else None,
             elasticity=elasticity,
             widest=widest,
-            edge=jnp.maximum(still_edges * _JUST_BEFORE, time / _TIMES_A_STEP),
+            edge=_within(still_edges, time),
             stretch=stretch if has_slopes else None,
         )
         is_continuous = not has_slopes or held_still(self).surface().is_continuous(lax.stop_gradient(times[-1]))
         return Walk(self._half_step, jnp.zeros(()), halves, ends, lengths, 2 * grid.last + 1, is_continuous)
+
+    def roughness(self, maturity: Number) -> Roughness:
+        if self.jumps is not None:
+            raise NotImplementedError(
+                f"`{type(self).__name__}` with `jumps` cannot be watched continuously. Watch it on many dates instead."
+            )
+        return Roughness(wildness=np.nan if self._origin is None else self.surface().wildness(maturity))
+
+    def bridge_variances(self, times: jax.Array, prices: jax.Array) -> tuple[jax.Array, jax.Array]:
+        lengths, variance = positive_part(step_lengths(times)), jnp.vectorize(self._variance)
+        edges = jnp.stack([times - lengths, times]) - self._origin
+        still_edges = lax.stop_gradient(edges)
+        time, weight = self._reading(*still_edges)
+        rates = weight * variance(time, prices)
+        reach = jnp.clip(safe_sqrt(lax.stop_gradient(rates * lengths)), _LEAST_REACH, 1.0)
+        below, above = weight * variance(time, prices * jnp.exp(np.array([[-1.0], [1.0]]) * reach))
+        at_edges = lax.stop_gradient(variance(_within(still_edges, time), prices) - rates)
+        gained = jnp.where(lengths > 0, jnp.diff(at_edges * (edges - still_edges), axis=0)[0], 0.0)
+        return rates * lengths + gained, (above - below) * lengths / (2 * reach)
 
     def _variance(self, time: jax.Array, price: jax.Array) -> jax.Array:
         return jnp.clip(self.volatility(time, price), -_HUGE_VOLATILITY, _HUGE_VOLATILITY) ** 2
@@ -181,6 +202,11 @@ class LocalDiffusion(SteppedModel, WalkModel):
         scale = jnp.minimum(deviation, jnp.sqrt(half.widest) + _WIDENING * depth)
         least_growth = jnp.minimum(_ABSORBED_WITHIN * deviation, _ABSORBED_BELOW * spot / price)
         return rate, Move(drift - scale**2 / 2, scale, lax.stop_gradient(least_growth))
+
+
+def _within(edges: jax.Array, middles: jax.Array) -> jax.Array:
+    """Where to read the volatility for a step's end: before any jump on that date, and after time 0."""
+    return jnp.maximum(edges * _JUST_BEFORE, middles / _TIMES_A_STEP)
 
 
 def _in_turn(first: jax.Array, second: jax.Array) -> jax.Array:

@@ -2,13 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxis.core.checks import Number
+from jaxis.models.bridged import Roughness
 from jaxis.models.model import Model
 from jaxis.numerics.special import positive_part
 
@@ -70,9 +71,19 @@ class WalkModel(Model):
     The first source of `noise` has the normal of each step.
     """
 
+    has_even_steps: ClassVar[bool] = False  # see `Bridged`
+
     @abc.abstractmethod
     def walk(self, times: jax.Array, *draws: Any, has_slopes: bool = False) -> Walk:
         """Given one draw of each further source. Without `has_slopes`, only derivatives in the price need be right."""
+
+    @abc.abstractmethod
+    def bridge_variances(self, times: jax.Array, prices: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """For continuous watching: the log price's variance up to each date, near its price, and the slope of that."""
+
+    @abc.abstractmethod
+    def roughness(self, maturity: Number) -> Roughness:
+        """As in `Bridged`."""
 
     def path(self, times: jax.Array, *draws: Any) -> jax.Array:
         return self.walk(times, *draws[1:], has_slopes=True).prices(self.spot_as_vector, draws[0])

@@ -6,6 +6,8 @@ the time that is left, so the noise grows only as the logarithm of the steps. Th
 the discrete steps. They take no second derivative of the volatility, which would miss its kinks.
 """
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -18,7 +20,7 @@ from jaxis.options.option import Option
 from jaxis.pricing.likelihood import SPOT_NUDGE, baseline, with_spot
 from jaxis.pricing.timeline import Timeline
 
-_LEAST_NUDGE = 1e-4
+LEAST_NUDGE = 1e-4
 
 
 class _Plan(NamedTuple):
@@ -122,7 +124,8 @@ class Walked(NamedTuple):
     is_differentiable: jax.Array
 
 
-class Steering(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Steering:
     """An option under such a model. Derivatives are pathwise, unless `scored`."""
 
     model: WalkModel
@@ -135,12 +138,16 @@ class Steering(NamedTuple):
         walk, spot = self.model.walk(self.timeline.times, *draws[1:], has_slopes=has_slopes), self.model.spot_as_vector
         return self._walked(walk, spot, spot, draws[0])
 
+    @property
+    def reads_spot(self) -> bool:
+        return self.option.reads_spot
+
+    def value(self, spot: jax.Array, row: jax.Array, prices: jax.Array) -> jax.Array:
+        """Of a path from `spot` through these prices, if the option reads `row` as its row 0."""
+        return self.option.present_value(with_spot(row, self.timeline.on_dates(prices)), self.zero_rates)
+
     def _walked(self, walk: Walk, spot: jax.Array, row: jax.Array, normals: jax.Array) -> Walked:
-        """The path starts from `spot`, and the option reads `row` as its row 0."""
-
-        def value(row: jax.Array, prices: jax.Array) -> jax.Array:
-            return self.option.present_value(with_spot(row, self.timeline.on_dates(prices)), self.zero_rates)
-
+        value = functools.partial(self.value, spot)
         if not self.scored:
             prices = walk.prices(spot, normals, self.timeline.cash)
             has_slope = (prices[-1, 0] > 0) | (not self.option.breaks_at_zero)
@@ -148,33 +155,35 @@ class Steering(NamedTuple):
         prices, score, has_density = _held_prices(walk, _Plan.of(walk, self.timeline), spot, normals)
         still_row, still_prices = lax.stop_gradient((row, prices))
         held = value(still_row, prices)
-        if self.option.reads_spot:  # a payoff may jump as row 0 moves, and row 0 has no density
-            up, down = (still_row * (1 + side * self._nudge(walk)) for side in (1, -1))
+        if self.reads_spot:  # a payoff may jump as row 0 moves, and row 0 has no density
+            up, down = (still_row * (1 + side * self.nudge(walk)) for side in (1, -1))
             slope = lax.stop_gradient(value(up, still_prices) - value(down, still_prices))
             held += slope * quotient(row - still_row, up - down)[0]
         return Walked(held, prices, score, has_density & walk.is_continuous)
 
-    def _nudge(self, walk: Walk) -> jax.Array:
+    def nudge(self, walk: Walk) -> jax.Array:
         """A small share of the log price's standard deviation up to the option's first date."""
         first = jax.tree.map(lambda rows: rows[0], walk.rows)
         scale = walk.law(walk.memory, self.model.spot_as_vector[0], first)[1].scale
         deviation = scale * jnp.sqrt(ratio(self.timeline.on_dates(self.timeline.times)[0], walk.lengths[0]))
-        return lax.stop_gradient(jnp.clip(SPOT_NUDGE * deviation, _LEAST_NUDGE, SPOT_NUDGE))
+        return lax.stop_gradient(jnp.clip(SPOT_NUDGE * deviation, LEAST_NUDGE, SPOT_NUDGE))
+
+    def central_value(self, draws: tuple[jax.Array, ...]) -> jax.Array:
+        """Any number common to all paths may be taken off what a score multiplies. This one cuts its noise."""
+        return baseline(lax.stop_gradient(self.walked(jax.tree.map(jnp.zeros_like, draws), has_slopes=False).value))
 
     def gamma(self, draws: tuple[jax.Array, ...]) -> jax.Array:
         """The spot squared times a central difference of deltas, on paths that are steered to the same prices."""
         spot, walk = self.model.spot_as_vector, self.model.walk(self.timeline.times, *draws[1:])
         # The nudge may depend on the jumps, but not on the normals.
-        spots = spot * (1 + jnp.array([1.0, -1.0]) * self._nudge(walk))
+        spots = spot * (1 + jnp.array([1.0, -1.0]) * self.nudge(walk))
         normals, weights = _normals_from(walk, _Plan.of(walk, self.timeline), spot, spots, draws[0])
-        common = jnp.zeros(())
-        if self.scored:  # any number common to all paths may be taken off what a score multiplies
-            common = baseline(self.walked(jax.tree.map(jnp.zeros_like, draws), has_slopes=False).value)
+        common = self.central_value(draws) if self.scored else 0.0
 
         def delta(start: jax.Array, normals: jax.Array) -> jax.Array:
             def value(start: jax.Array) -> jax.Array:
                 option, row = self.option.on_one_side(spot, start)
-                path = self._replace(option=option)._walked(walk, start, row, normals)
+                path = dataclasses.replace(self, option=option)._walked(walk, start, row, normals)
                 return path.value if path.score is None else path.value + (path.value - common) * path.score
 
             return jax.jvp(value, (start[None],), (spot,))[1]
