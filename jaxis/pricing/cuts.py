@@ -13,6 +13,7 @@ from jaxis.core.tree import is_traced
 from jaxis.models.bridged import Bridged, Roughness
 from jaxis.models.model import Model
 from jaxis.models.square_root import subdivide
+from jaxis.models.walk import WalkModel
 from jaxis.noise.source import step_lengths
 from jaxis.numerics.special import ratio, safe_sqrt
 from jaxis.options.option import SAME_DATE
@@ -26,7 +27,7 @@ _MILD = Roughness(wildness=2.5, n_jumps=1.0, correlation=0.6)  # what the defaul
 
 def with_added_dates(model: Model, option: Watched) -> tuple[Model, Watched]:
     """Settle how the option is watched under this model, or refuse the pair."""
-    if not (isinstance(model, Bridged) and model.has_built_in_law):
+    if not (isinstance(model, Bridged | WalkModel) and model.has_built_in_law):
         raise NotImplementedError(
             f"`{type(option.plain).__name__}` cannot be watched continuously under `{type(model).__name__}`, which "
             "does not say what its prices do between two dates. Watch it on many dates instead."
@@ -125,7 +126,7 @@ def _relative_bias(roughness: Roughness, n_assets: int, n_steps: Number, depth: 
     return (of_variance + of_jumps + of_assets) * (1 + depth) / 2
 
 
-def _default_steps(model: Bridged, option: Watched) -> int:
+def _default_steps(model: Bridged | WalkModel, option: Watched) -> int:
     """A power of two, so that nearby maturities and parameters share a compiled program."""
     model, maturity = _known((model, option.maturity))
     with np.errstate(all="ignore"):  # under `jax.grad` a value may be invalid, and is reported as such later

@@ -42,6 +42,7 @@ from jaxis.pricing.smoothing import is_smooth, ray_of
 from jaxis.pricing.steering import Steering
 from jaxis.pricing.survival import surviving_if_better
 from jaxis.pricing.timeline import Timeline, n_rows, pays_on_a_date
+from jaxis.pricing.walk_watching import WalkWatch
 from jaxis.pricing.watching import Watch
 from jaxis.runtime.promotion import standard_promotion
 from jaxis.runtime.slopes import held_still
@@ -97,7 +98,8 @@ class Valuation(Integrand):
         """If the option is watched continuously, this draws and values its paths."""
         if not isinstance(self.contract, Watched):
             return None
-        return Watch(cast(Bridged, self.model), self.contract, self.is_differentiated)
+        kind = WalkWatch if isinstance(self.model, WalkModel) else Watch
+        return kind(cast(Bridged, self.model), self.contract, self.is_differentiated)
 
     def zero_rates(self) -> jax.Array:
         """To each of the option's payments, or one for all."""
