@@ -118,21 +118,22 @@ def test_a_sources_tail_and_its_derivatives(kind, continuous):
         tail = LAWS[kind](*fields).sf
         return integrate.quad(tail, 2, np.inf, epsabs=0, epsrel=1e-10)[0] if continuous else tail(2)
 
-    def value(*fields):
-        return jaxis.expectation(KEY, f, kind(*fields), continuous=continuous).value
+    def value(key, *fields):
+        return jaxis.expectation(key, f, kind(*fields), continuous=continuous).value
 
     cases = [(3.0, 0.5), (0.004, 2.0), (0.5, 0.1)] if kind is jaxis.Gamma else [(1.5, 4.0), (0.1, 0.001), (0.3, 2.0)]
     for fields in cases:
-        ours, slopes = jax.value_and_grad(value, (0, 1))(*fields)
-        assert ours == pytest.approx(truth(*fields), rel=0.01)
-        for slope, step in zip(slopes, np.diag(fields) * 1e-4, strict=True):
-            assert slope == pytest.approx((truth(*fields + step) - truth(*fields - step)) / 2 / step.sum(), rel=0.02)
+        runs = [jax.value_and_grad(value, (1, 2))(key, *fields) for key in jax.random.split(KEY, 16)]
+        slopes = [(truth(*fields + h) - truth(*fields - h)) / (2 * h.sum()) for h in np.diag(fields) * 1e-4]
+        samples, truths = np.reshape(jax.tree.leaves(runs), (16, 3)), np.array([truth(*fields), *slopes])
+        mean = jaxis.Measurement(value=samples.mean(axis=0), stderr=samples.std(axis=0, ddof=1) / 4)
+        assert_agrees(mean, truths, tolerance=2e-4 * np.abs(truths), max_stderr=0.03 * np.abs(truths))
 
 
 @slow
 @pytest.mark.parametrize("source", [jaxis.Gamma([0, 1e-3, 2], 3), jaxis.InverseGaussian([0, 3e-3, 6], [0, 1e-4, 2])])
 def test_draws_broadcast_and_those_of_mean_0_are_0(source):
-    estimate = jaxis.expectation(KEY, lambda x: x[1] * 1e3 + x[2] + 1e6 * (x[0] != 0), source)
+    estimate = jaxis.expectation(KEY, lambda x: x[1] * 1e3 + x[2] + jnp.where(x[0] == 0, 0, 1e6), source)
     assert_agrees(estimate, 9, max_stderr=0.1)
     assert repr(pickle.loads(pickle.dumps(source))) == repr(source)
 
@@ -244,7 +245,8 @@ def test_every_greek_agrees_with_the_fourier_prices(models, kind):
 
     for model in models:
         for option in [kind(strike=103, maturity=1), kind(strike=101, maturity=1 / 365)][: 1 + (len(models) == 1)]:
-            result, (in_model, in_option) = jaxis.greeks(KEY, model, option), slopes_of(model, option)
+            result = jaxis.greeks(KEY, model, option, n_paths=2**18)
+            in_model, in_option = slopes_of(model, option)
             up, down = (slopes_of(model._replace(spot=model.spot + h), option)[0].spot for h in (1e-3, -1e-3))
             price, is_blurred = float(result["price"].value), getattr(model, "Y", 0) <= -1
             assert result.ok
