@@ -15,9 +15,7 @@ from jaxis.engine import calls
 from jaxis.engine.gradient import Sensitivities, WithSensitivities
 from jaxis.engine.settings import Settings
 from jaxis.estimation.estimate import Measurement, Status, status_names
-from jaxis.models.gaussian import GaussianModel
 from jaxis.models.model import Model
-from jaxis.models.walk import WalkModel
 from jaxis.noise.source import Source
 from jaxis.numerics.special import quotient, ratio
 from jaxis.options.option import Option
@@ -25,7 +23,6 @@ from jaxis.options.payoff import Payoff
 from jaxis.options.portfolio import Trade
 from jaxis.pricing.batch import Task
 from jaxis.pricing.book import value_trades
-from jaxis.pricing.gamma import ValuationWithGamma
 from jaxis.pricing.likelihood import SPOT_NUDGE
 from jaxis.pricing.tables import GreeksTable
 from jaxis.pricing.valuation import Valuation
@@ -94,7 +91,7 @@ class Greeks(Tree, Mapping[str, Measurement]):
         return html_table(*self._table()) if self["price"].is_printable else None
 
 
-class _GreeksIntegrand(ValuationWithGamma, WithSensitivities[Greeks]):
+class _GreeksIntegrand(Valuation, WithSensitivities[Greeks]):
     """A valuation whose dates can move, with gamma among its extras."""
 
     stretch: Number = None  # 1, and `elapsed` 0: see `Option.moved`
@@ -111,10 +108,6 @@ class _GreeksIntegrand(ValuationWithGamma, WithSensitivities[Greeks]):
     @property
     def contract(self) -> Option:
         return self.option.moved(self.stretch, self.elapsed)
-
-    @property
-    def _has_gamma(self) -> bool:
-        return isinstance(self.model, GaussianModel | WalkModel)
 
     def _model_fields(self) -> dict[str, jax.Array]:
         leaves, dates = self.model.named_leaves(), self.model.market_dates()
@@ -147,10 +140,10 @@ class _GreeksIntegrand(ValuationWithGamma, WithSensitivities[Greeks]):
 
     def for_derivatives(self, moving: Self) -> Self:
         rewritten = super().for_derivatives(moving)
-        return rewritten.with_gamma() if self._has_gamma else rewritten
+        return rewritten.with_gamma() if self.has_density else rewritten
 
     def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
-        return ValuationWithGamma.evaluate(self._in_moved_market(), *draws, survey_weight=survey_weight)
+        return Valuation.evaluate(self._in_moved_market(), *draws, survey_weight=survey_weight)
 
     def _as_extras(self, scaled: jax.Array) -> jax.Array:
         """Times the spots, so that their squares stay within the floating type."""
@@ -181,7 +174,7 @@ class _GreeksIntegrand(ValuationWithGamma, WithSensitivities[Greeks]):
 
         shape, per_year = 2 * fields["spot"].shape, xp.where(maturity > 0, 1 / maturity, np.nan)
         second = [
-            x.reshape(shape) if self._has_gamma else xp.full(shape, np.nan)
+            x.reshape(shape) if self.has_density else xp.full(shape, np.nan)
             for x in (result.extras, result.extra_errors)
         ]
         entries: dict[str, Measurement] = {

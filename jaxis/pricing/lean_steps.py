@@ -13,11 +13,10 @@ from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.model import Model
 from jaxis.noise.gamma import Gamma
 from jaxis.noise.source import step_lengths
-from jaxis.pricing.likelihood import SPOT_NUDGE
+from jaxis.pricing.likelihood import LEAST_NUDGE, SPOT_NUDGE
 
 _SHAPE_AN_ORDER = 1.5  # a gamma's reciprocal has the moments below its shape, and an error bar needs some to spare
 _LEAST_SHARE, _LEAST_VARIANCE = 0.01, 1e-9  # that a lean step must keep, of its usual variance and at all
-_LEAST_NUDGE = 1e-4  # of a log spot
 
 
 def may_be_lean(model: Model, times: jax.Array) -> bool:
@@ -48,7 +47,7 @@ def by_differences(value: Callable[[jax.Array], jax.Array], steps: GaussianSteps
     The nudge lies between the share of one step's spread that others use, and that share of this whole path's.
     """
     n_steps, n_assets = steps.mean.shape
-    nudges = jnp.maximum(SPOT_NUDGE * n_steps**-0.25 * jnp.sqrt(steps.variances().sum(axis=0)), _LEAST_NUDGE)
+    nudges = jnp.maximum(SPOT_NUDGE * n_steps**-0.25 * jnp.sqrt(steps.variances().sum(axis=0)), LEAST_NUDGE)
     slopes = jax.vmap(jax.grad(value))(nudges * np.concatenate([np.eye(n_assets), -np.eye(n_assets)]))
     up, down = slopes[:n_assets], slopes[n_assets:]
     return jnp.diagonal(up + down) / 2, (up - down) / (2 * nudges[:, None])

@@ -9,11 +9,17 @@ import numpy as np
 from jax import lax
 
 from jaxis.models.gaussian import GaussianSteps
+from jaxis.noise.clock import Clock
+from jaxis.noise.compound import CompoundPoisson
+from jaxis.noise.laws import DoubleExponentialJumps
+from jaxis.noise.source import Source
+from jaxis.noise.traced_law import TracedLaw
 from jaxis.numerics.linalg import running_total
 from jaxis.numerics.special import ratio
 from jaxis.pricing.timeline import Timeline
 
 SPOT_NUDGE = 0.03  # in standard deviations of the first step
+LEAST_NUDGE = 1e-4  # of a log spot
 _LEAST_JUMP = 3.0  # standard deviations of its step
 _NEVER_FALLS = 8.0  # standard deviations
 _MOST_PAID_OUT = 0.9  # of a price that has fallen that far
@@ -21,6 +27,20 @@ _MOST_PAID_OUT = 0.9  # of a price that has fallen that far
 
 def with_spot(spot: jax.Array, prices: jax.Array) -> jax.Array:
     return jnp.concatenate([spot[None], prices])
+
+
+def for_scores(source: Source) -> Source:
+    """The steps' score may take up a jump's move only if that is the same under every tilt.
+
+    It is not when each side of a law has its own scale, or for a clock. Those are held still, with their own score.
+    Of a user's law nothing is known, so its sizes are not tilted.
+    """
+    is_two_sided = isinstance(source, CompoundPoisson) and isinstance(source.jumps, DoubleExponentialJumps)
+    if is_two_sided or isinstance(source, Clock):
+        return source.for_discontinuous(jax.tree.map(lambda _: True, source))
+    if isinstance(source, CompoundPoisson) and isinstance(source.jumps, TracedLaw):
+        return source._replace(jumps=source.jumps._replace(tilts_sizes=False))
+    return source
 
 
 def scores_by_row(
@@ -106,6 +126,11 @@ class Opening(NamedTuple):
     steps: GaussianSteps
     normals: jax.Array
     gearing: jax.Array | None = None  # the slope of each log price that it starts from, in the log spot; None for 1
+
+    def scores(self, normals: jax.Array) -> jax.Array:
+        """In each log spot, for these normals of the step."""
+        scores = spot_scores(self.steps, normals)
+        return scores if self.gearing is None else self.gearing * scores
 
 
 def opening_row(steps: GaussianSteps, spot: jax.Array, timeline: Timeline) -> jax.Array:

@@ -38,7 +38,8 @@ def _draw_paths(
     stream = Stream(stage_seeds(key)[1, 0], jnp.uint32(0), n_paths, sampler=sampler, on_cpu=on_cpu)
 
     def path(*values: jax.Array) -> jax.Array:
-        return with_spot(valuation.model.spot_as_vector, valuation.prices(*valuation.model_draws(values)))
+        estimator = valuation.estimator
+        return with_spot(valuation.model.spot_as_vector, estimator.prices(*estimator.model_draws(values)))
 
     values = [draw.value for draw in draw_noise(noise, family, tilt[:, None], stream)]
     paths = vmap_last(path, *values, n_paths=n_paths, on_cpu=on_cpu)

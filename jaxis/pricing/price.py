@@ -13,11 +13,11 @@ from jaxis.options.option import Option
 from jaxis.options.portfolio import Portfolio, Trade, is_book
 from jaxis.pricing.batch import Task
 from jaxis.pricing.book import value_trades
-from jaxis.pricing.gamma import ValuationWithGamma
 from jaxis.pricing.tables import BookEstimate
+from jaxis.pricing.valuation import Valuation
 from jaxis.tuning.result import Tuning
 
-_PRICE = Task(ValuationWithGamma.of, calls.estimate_prepared, lambda estimate: estimate, BookEstimate)
+_PRICE = Task(Valuation.of, calls.estimate_prepared, lambda estimate: estimate, BookEstimate)
 
 
 def price(key: jax.Array, model: Model, option: Trade | Iterable[Trade], **settings: Unpack[Settings]) -> Estimate:
@@ -59,4 +59,4 @@ def tune(key: jax.Array, model: Model, option: Option, **settings: Unpack[Settin
         raise TypeError(
             "`option` must be one option. The trades of a list or a `Portfolio` are each tuned on their own."
         )
-    return calls.tune(key, ValuationWithGamma.of(model, option), settings)
+    return calls.tune(key, Valuation.of(model, option), settings)

@@ -14,13 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxis.core.checks import Number
 from jaxis.models.walk import Move, Walk, WalkModel
 from jaxis.numerics.special import positive_part, quotient, ratio
 from jaxis.options.option import Option
-from jaxis.pricing.likelihood import SPOT_NUDGE, baseline, with_spot
+from jaxis.pricing.estimator import Draws, Estimator
+from jaxis.pricing.likelihood import LEAST_NUDGE, SPOT_NUDGE, baseline, with_spot
 from jaxis.pricing.timeline import Timeline
-
-LEAST_NUDGE = 1e-4
+from jaxis.sampling.integrand import Outcome
 
 
 class _Plan(NamedTuple):
@@ -190,3 +191,20 @@ class Steering:
 
         up, down = weights * jax.vmap(delta, (0, 1))(spots, normals)
         return (up - down) * quotient(spot, spots[0] - spots[1])
+
+
+class Steered(Estimator):
+    """The estimator for a `WalkModel`."""
+
+    model: WalkModel
+
+    def _steering(self) -> Steering:
+        return Steering(self.model, self.option, self.timeline, self.zero_rates(), self.scored)
+
+    def outcome(self, draws: Draws, survey_weight: Number) -> tuple[Outcome, jax.Array | None]:
+        value, prices, score, has_slopes = self._steering().walked(self.model_draws(draws), self.is_differentiated)
+        controls = self.controls(prices) if self.timeline.cash is None else None
+        return Outcome(value, controls=controls, is_differentiable=has_slopes), score
+
+    def gamma(self, draws: Draws) -> jax.Array:
+        return self._steering().gamma(self.model_draws(draws))

@@ -1,20 +1,20 @@
 """Continuous watching where the steps depend on the price: a bridge from row to row, with the variance midway."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.market.curve import mean_until
+from jaxis.core.checks import Number
 from jaxis.models.walk import Walk, WalkModel
 from jaxis.numerics.bridges import Bridges
 from jaxis.numerics.special import quotient
 from jaxis.options.watched import WIPED_OUT, Passage, Watched, Worth
-from jaxis.pricing.likelihood import with_spot
-from jaxis.pricing.steering import LEAST_NUDGE, Steering
+from jaxis.pricing.likelihood import LEAST_NUDGE, with_spot
+from jaxis.pricing.steering import Steering
 from jaxis.pricing.watching import Watch
 from jaxis.sampling.integrand import Outcome
 
@@ -63,10 +63,10 @@ class WalkWatch(Watch):
     """A `Watch` for a `WalkModel`. Where the payoff steps on its dates, the path is steered to the same prices."""
 
     def _bridging(self, all_draws: Sequence[Any]) -> _Bridging:
-        model, rates = cast(WalkModel, self.model), mean_until(self.model.rate, self.option.payment_dates())
+        model, rates = cast(WalkModel, self.model), self.zero_rates()
         return _Bridging(model, self.option, self.timeline, rates, self.holds, self._sorted(all_draws).uniforms)
 
-    def outcome(self, all_draws: Sequence[Any], controls: Callable[..., Any]) -> Outcome:
+    def outcome(self, all_draws: Sequence[Any], survey_weight: Number) -> tuple[Outcome, None]:
         bridging, draws, spot = self._bridging(all_draws), self.model_draws(all_draws), self.model.spot_as_vector
         value, prices, score, has_slopes = bridging.walked(draws, self.is_differentiated)
         worth, is_continuous = bridging.worth(spot, spot, prices)
@@ -74,19 +74,20 @@ class WalkWatch(Watch):
             value = value + (value - bridging.central_value(draws)) * score
         variates = None
         if self.timeline.cash is None:
-            variates = controls(prices, self.timeline.times) * (1 if score is None else 1 + score)
-        return Outcome(
+            variates = cast(jax.Array, self.controls(prices)) * (1 if score is None else 1 + score)
+        outcome = Outcome(
             value=value,
             magnitude=worth.magnitude,
             plain_size=worth.plain_size,
             controls=variates,
             is_differentiable=has_slopes & is_continuous,
         )
+        return outcome, None
 
     def gamma(self, all_draws: Sequence[Any]) -> jax.Array:
         return self._bridging(all_draws).gamma(self.model_draws(all_draws))
 
-    def undefined_leaves(self, flags: Watched) -> Watched:
+    def undefined_in_option(self, flags: Watched) -> Watched:
         """A level at which the payoff steps has no density to move."""
         names = self.option.plain.discontinuous_in if self.option.has_edges else ()
         refused = {name: True for name in names if getattr(self.option.plain, name) is not None}

@@ -4,9 +4,7 @@ Each bridge's odds of reaching a barrier fall to 0 or rise to 1 without a step, 
 the payoff itself steps, `holding.py` takes over.
 """
 
-import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -14,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis.market.curve import mean_until
+from jaxis.core.checks import Number
 from jaxis.market.dividends import after_dividends
 from jaxis.models.bridged import Bridged, BridgedSteps
 from jaxis.noise.compound import CompoundPoisson
@@ -26,8 +24,10 @@ from jaxis.numerics.bridges import Bridges
 from jaxis.numerics.linalg import running_total
 from jaxis.numerics.special import quotient, ratio, safe_sqrt
 from jaxis.options.watched import WIPED_OUT, Passage, Watched, Worth
-from jaxis.pricing.cuts import paydays, pays_at_the_end, timeline_of, turns_on_a_date
+from jaxis.pricing.cuts import bound_on_step_bias, paydays, pays_at_the_end, timeline_of, turns_on_a_date
+from jaxis.pricing.estimator import Estimator
 from jaxis.pricing.holding import Hold
+from jaxis.pricing.likelihood import for_scores
 from jaxis.pricing.timeline import Timeline
 from jaxis.sampling.integrand import Outcome
 
@@ -58,22 +58,24 @@ class _Path(NamedTuple):
     score_of_first_jump: jax.Array
 
 
-@dataclasses.dataclass
-class Watch:
-    """What a `Valuation` does if its option is `Watched`."""
+class Watch(Estimator):
+    """The estimator for an option that is `Watched`."""
 
     model: Bridged
     option: Watched
-    is_differentiated: bool
 
-    @functools.cached_property
+    @property
     def timeline(self) -> Timeline:
         return timeline_of(self.model, self.option)
+
+    def step_bias(self) -> jax.tree_util.Partial | None:
+        return bound_on_step_bias(self.model, self.option, self.timeline.times)
 
     def noise(self) -> tuple[Source, ...]:
         sources = list(self.model.noise(self.timeline.times))
         if self._walks(len(sources)):
             sources[1] = OrderedPoisson.of(cast(CompoundPoisson, sources[1]), self.option.needs_uniforms)
+        sources = list(map(for_scores, sources)) if self.holds else sources
         return *sources, *[UntiltedUniform((len(self.timeline.times), 1))] * self.option.needs_uniforms
 
     def _walks(self, n_sources: int) -> bool:
@@ -95,20 +97,21 @@ class Watch:
         normals, others, *_ = self._sorted(draws)
         return normals, *others
 
-    def outcome(self, all_draws: Sequence[Any], controls: Callable[..., Any]) -> Outcome:
-        """`controls` makes the control variates from the prices with no cash dividends, and their times."""
+    def outcome(self, all_draws: Sequence[Any], survey_weight: Number) -> tuple[Outcome, None]:
         draws, times, spot = self._sorted(all_draws), self.timeline.times, self.model.spot_as_vector
         law = self.model.bridged_steps(times, *draws.others, scored=self.is_differentiated)
         path = self._path(law, draws, spot, in_reverse_mode=self.is_differentiated)
         has_density, of_model = jnp.isfinite(path.score), 0.0 if law.score is None else law.score
         score = jnp.where(has_density, path.score, 0.0) + of_model
-        return Outcome(
+        controls = cast(jax.Array, self.controls(law.steps.prices(spot, draws.normals)))
+        outcome = Outcome(
             value=path.worth.value + path.excess * score,
             magnitude=path.worth.magnitude,
             plain_size=path.worth.plain_size,
-            controls=controls(law.steps.prices(spot, draws.normals), times) * (1 + of_model),
+            controls=controls * (1 + of_model),
             is_differentiable=has_density & self._has_no_steps(law, path.prices),
         )
+        return outcome, None
 
     def _has_no_steps(self, law: BridgedSteps, prices: jax.Array) -> jax.Array:
         """A bridge with no variance reaches a barrier surely, or not at all."""
@@ -158,9 +161,7 @@ class Watch:
 
         def worth(prices: jax.Array, first: Bridges, rest: jax.Array) -> Worth:
             path = jnp.concatenate([spot[None], self.timeline.on_dates(prices)])
-            return option.worth(
-                Passage(path, first, rest, law.correlation), mean_until(self.model.rate, option.payment_dates())
-            )
+            return option.worth(Passage(path, first, rest, law.correlation), self.zero_rates())
 
         result = worth(prices, first._replace(start=first.start + nudge), rest)
         flat = jnp.broadcast_to(origin, prices.shape), Bridges(*[jnp.zeros_like(spot)] * 3), jnp.asarray(option.nothing)
@@ -220,15 +221,13 @@ class Watch:
         )
         return Bridges(rows.start[0], end, variance), rest, walk.score
 
-    def undefined_leaves(self, flags: Watched) -> Watched:
+    def undefined_in_option(self, flags: Watched) -> Watched:
         """`flags`, with more of the option's leaves refused."""
         plain = flags.plain._replace(**self.option.fields_without_slope(pays_at_the_end(self.timeline)))
         return flags._replace(plain=plain, maturity=flags.maturity | turns_on_a_date(self.model, self.option))
 
     def gamma(self, all_draws: Sequence[Any]) -> jax.Array:
-        """As in `gamma.py`.
-
-        The pathwise delta has steps, where a bridge ends on a barrier. So for its own slope only the spot moves,
+        """The pathwise delta has steps, where a bridge ends on a barrier. So for its own slope only the spot moves,
         and the density of the steps up to the first place that matters takes that up.
         """
         draws, spot, option = self._sorted(all_draws), self.model.spot_as_vector, self.option

@@ -12,16 +12,73 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis.models.gaussian import GaussianSteps
+from jaxis.core.checks import Number
+from jaxis.models.gaussian import GaussianModel, GaussianSteps
+from jaxis.models.model import Model
 from jaxis.numerics.linalg import diagonal, matvec, running_total, solve_lower
 from jaxis.numerics.special import ratio
+from jaxis.options.option import Option
 from jaxis.options.ray import Payouts, Ray, Triggered
+from jaxis.pricing.lean_steps import may_be_lean
+from jaxis.pricing.likelihood import baseline
+from jaxis.pricing.pathwise import GaussianPath, Pathwise, Slopes, scaled_gamma
 from jaxis.pricing.timeline import Timeline
+from jaxis.runtime.slopes import held_still
+from jaxis.sampling.integrand import Outcome
 
 _LEAST_VARIANCE = 1e-30
 _NUDGE = 0.003  # of a log spot
 # A level is out of reach on a date if its squared distance, in standard deviations, exceeds the nearest's by this.
 _OUT_OF_REACH = 36.0
+
+
+class Smoothed(Pathwise):
+    option: Triggered
+
+    @staticmethod
+    def suits(model: Model, option: Option) -> bool:
+        takes_dividends = model.has_built_in_law or model.cash_dividends is None  # a user's steps may decay
+        suits_option = isinstance(option, Triggered) and option.can_be_smoothed
+        return isinstance(model, GaussianModel) and takes_dividends and suits_option
+
+    def on_path(self, path: GaussianPath, survey_weight: Number) -> Outcome:
+        ray = self._ray(path)
+        value, magnitude = self.option.smoothed_value(ray, self.zero_rates())
+        still, held, held_value, held_ray = held_still((self, path._replace(others=(), coins=None), value, ray))
+        surprise = lax.cond(
+            survey_weight > 0, lambda: still.plain(held.steps, held.normals).value - held_value, lambda: jnp.zeros(())
+        )
+        outcome = Outcome(
+            value, magnitude=magnitude, plain_size=jnp.hypot(held_value, jnp.sqrt(survey_weight) * surprise)
+        )
+        if not self.is_differentiated:
+            return outcome
+        central = self.central_steps(path)
+        outcome = outcome._replace(
+            is_differentiable=_is_smooth(held_ray, held.steps, central, still.timeline) | self.is_certain()
+        )
+        if self.option.has_principal:
+            outcome = outcome._replace(baseline=baseline(still.plain(central, jnp.zeros(path.normals.shape)).value))
+        has_scores = self.model.has_built_in_law and not may_be_lean(self.model, self.timeline.times)
+        if not (self.has_gamma and has_scores) or self.option.reads_spot:
+            return outcome
+        # Gamma then shares the steps with the value, and takes most of the noise out of theta.
+        slopes = still._all_slopes(held)
+        noise = _first_step_noise(slopes, path.steps, held.normals)
+        return outcome._replace(value=value - noise, extras=scaled_gamma(slopes.first, slopes.second))
+
+    def _ray(self, path: GaussianPath) -> Ray:
+        return _ray_of(path.steps, self.model.spot_as_vector, path.normals, self.timeline)
+
+    def _all_slopes(self, path: GaussianPath) -> "SpotSlopes":
+        slopes = _spot_slopes(self.option, self._ray(path), self.zero_rates(), path.steps, path.normals, self.timeline)
+        return slopes._replace(second=jnp.where(self.is_certain(), jnp.diag(slopes.first), slopes.second))
+
+    def spot_slopes(self, path: GaussianPath) -> Slopes:
+        return self._all_slopes(path)[:2]
+
+    def slopes_on_lean_steps(self, path: GaussianPath) -> Slopes:
+        return self.slopes_by_differences(path)
 
 
 def rising_direction(steps: GaussianSteps) -> jax.Array:
@@ -48,7 +105,7 @@ def _unmixed(mixing: jax.Array, moves: jax.Array) -> jax.Array:
     return jnp.where(has_inverse[..., None], solve_lower(mixing, moves * norms), steepest)
 
 
-def ray_of(steps: GaussianSteps, spot: jax.Array, normals: jax.Array, timeline: Timeline) -> Ray:
+def _ray_of(steps: GaussianSteps, spot: jax.Array, normals: jax.Array, timeline: Timeline) -> Ray:
     direction = rising_direction(steps)
     drawn, loading = jnp.sum(direction * normals), steps.response(direction)
     returns = steps.log_returns(spot, normals - direction * drawn)
@@ -62,7 +119,7 @@ def ray_of(steps: GaussianSteps, spot: jax.Array, normals: jax.Array, timeline: 
     )
 
 
-def is_smooth(ray: Ray, steps: GaussianSteps, central: GaussianSteps, timeline: Timeline) -> jax.Array:
+def _is_smooth(ray: Ray, steps: GaussianSteps, central: GaussianSteps, timeline: Timeline) -> jax.Array:
     """A price that the ray does not move must be the same on all paths, or it would still step over its level.
 
     `central` are the steps of a path with no jumps.
@@ -79,7 +136,7 @@ class SpotSlopes(NamedTuple):
     leaning: jax.Array  # of `first`, in the mean of `z`
 
 
-def spot_slopes(
+def _spot_slopes(
     option: Triggered, ray: Ray, rates: jax.Array, steps: GaussianSteps, normals: jax.Array, timeline: Timeline
 ) -> SpotSlopes:
     """The first derivative follows the path. For the second, the steps' density takes up the move of the spot.
@@ -108,7 +165,7 @@ def spot_slopes(
     return SpotSlopes(first, first[:, None] * across + leaning[:, None] * along, leaning)
 
 
-def first_step_noise(slopes: SpotSlopes, steps: GaussianSteps, normals: jax.Array) -> jax.Array:
+def _first_step_noise(slopes: SpotSlopes, steps: GaussianSteps, normals: jax.Array) -> jax.Array:
     """0, with a derivative whose mean is 0: the effect of the first step's size along the path, less that by gamma.
 
     The two agree by Stein's lemma. Theta moves that size fast, and the first way gets noisy as the step shrinks.
