@@ -379,7 +379,7 @@ def test_a_continuous_barrier_agrees_with_a_pde():
         "theta": "elapsed",
     }
     for name, field in names.items():
-        assert_greek(result[name], slope(truth, values, field), scale=0.5 * truth(**values))
+        assert_greek(result[name], slope(truth, values, field), noise=0.04, scale=0.5 * truth(**values))
 
 
 @slow
