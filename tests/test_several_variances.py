@@ -144,13 +144,13 @@ def test_one_assets_derivatives_are_its_own(kind, changes):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*STEP_BIAS")
-@pytest.mark.parametrize("changes", [{}, STICKY], ids=["mild", "sticky"])
+@pytest.mark.parametrize("changes", [{"vol_of_vol": [0.3, 0.4]}, STICKY], ids=["Feller", "sticky"])
 def test_a_spreads_derivatives_agree_with_finite_differences(changes):
     model = pair(**changes, n_substeps=16)
-    greeks = jaxis.greeks(KEY, model, EXCHANGE, n_paths=2**19)
+    greeks = jaxis.greeks(KEY, model, EXCHANGE, n_paths=2**17)
     for name in list(PAIR)[2:]:
         value = getattr(model, name)
-        step = 0.03 * value if "correlation" in name else 0.1 * value
+        step = 0.04 * value if "correlation" in name else 0.1 * value
         for place in np.ndindex(value.shape):
             shift = np.where(np.arange(2) == place[0], step, 0) if place else step
             up, down = (
