@@ -83,7 +83,7 @@ def test_gamma_quantiles_are_right_in_both_tails_at_any_shape(is_double, error, 
     assert np.all(np.isfinite(ours)) and misses[truth > 1e-15].max() < error
 
 
-@pytest.mark.parametrize(("is_double", "error"), [(False, 1e-3), pytest.param(True, 1e-6, marks=slow)])
+@pytest.mark.parametrize(("is_double", "error"), [(False, 1e-4), pytest.param(True, 1e-6, marks=slow)])
 def test_inverse_gaussian_quantiles_are_right_in_both_tails_at_any_shape(is_double, error, internals):
     shapes, (is_lower, below, above) = np.geomspace(1e-7, 1e4, 23)[:, None], levels(8.2 if is_double else 6.3)
     with jax.enable_x64(is_double):
