@@ -11,7 +11,19 @@ from benchmarks.scaling import use_every_core
 
 use_every_core()
 
-from benchmarks import calibration, cold_book, costs, greeks, heston, levy, paper, parts, release, volatility  # noqa: E402
+from benchmarks import (
+    calibration,
+    cold_book,
+    costs,
+    greeks,
+    heston,
+    levy,
+    paper,
+    parts,
+    release,
+    stochastic_variance,
+    volatility,
+)  # noqa: E402
 
 SECTIONS = {
     "cold": cold_book.against_numpy,
@@ -25,6 +37,7 @@ SECTIONS = {
     "dax": calibration.dax_against_quantlib,
     "heston": heston.against_quantlib,
     "volatility": volatility.against_numba,
+    "variance": stochastic_variance.against_numba,
     "levy": levy.against_numba,
     "parts": parts.each_part,
 }
