@@ -11,7 +11,7 @@ from benchmarks.scaling import use_every_core
 
 use_every_core()
 
-from benchmarks import (
+from benchmarks import (  # noqa: E402
     calibration,
     cold_book,
     costs,
@@ -23,7 +23,7 @@ from benchmarks import (
     release,
     stochastic_variance,
     volatility,
-)  # noqa: E402
+)
 
 SECTIONS = {
     "cold": cold_book.against_numpy,
