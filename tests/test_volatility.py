@@ -239,6 +239,18 @@ def test_a_function_is_read_afresh_and_new_values_do_not_recompile():
 
 
 @slow
+def test_a_traced_volatility_of_the_wrong_sign_or_units_is_invalid():
+    def estimate(level):
+        model = jaxis.LocalVol(spot=100, rate=0.03, fn=lambda t, spot, level: level, params=level, n_substeps=1)
+        return jaxis.price(KEY, model, jaxis.European(strike=100, maturity=1), method=CRUDE)
+
+    result = jax.jit(jax.vmap(estimate))(jnp.array([0.3, -0.3, 30.0]))
+    assert result.ok.tolist() == [True, False, False]
+    assert abs(result.value[0] - 13.283308) < 4 * result.stderr[0] < 0.4
+    assert np.all(np.isnan(result.value[1:]))
+
+
+@slow
 def test_a_volatility_that_jumps_in_the_price_has_no_derivatives():
     model = jaxis.LocalVol(spot=100, rate=0, fn=lambda t, spot: jnp.where(spot < 90, 0.25, 0.2))
     result = jaxis.greeks(KEY, model, jaxis.European(strike=100, maturity=1), method=CRUDE, n_paths=2**10)

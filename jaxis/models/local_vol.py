@@ -16,6 +16,7 @@ from jaxis.models.stepped import known
 from jaxis.runtime.closure import Closure
 from jaxis.runtime.host import on_host
 from jaxis.runtime.programs import FOR_NO_PATHS, program
+from jaxis.runtime.slopes import held_still
 
 _VOLATILITY = Domain("a lognormal volatility from 0 to 5 (write 20% as 0.2)", low=0.0, high=5.0, open_high=False)
 
@@ -44,6 +45,7 @@ class LocalVol(LocalDiffusion):
     fn: Callable[..., jax.typing.ArrayLike] = static()
     params: Any = subtree()
     _closure: Closure = subtree(init=False, repr=False)
+    _midway: Number = subtree(init=False, repr=False)
 
     def _check_structure(self) -> None:
         super()._check_structure()
@@ -52,15 +54,24 @@ class LocalVol(LocalDiffusion):
             self._set("params", as_user_data("params", self.params))
 
     def for_option(self, maturity: Number, n_dates: int) -> Self:
-        model = LocalDiffusion.for_option(self._traced(), maturity, n_dates)
-        if (values := model.known_values()) is not None and (years := known(maturity, math.nan)) > 0:
+        midway = (held_still(maturity) if (years := known(maturity, None)) is None else years) / 2
+        model = LocalDiffusion.for_option(self._traced()._replace(_midway=midway), maturity, n_dates)
+        if (values := model.known_values()) is not None and midway > 0:
             with on_host():
-                volatility = _at_the_spot(*as_leaves((values, years / 2)))
+                volatility = _checked_volatility(as_leaves(values))
             if not _VOLATILITY.holds(volatility):
                 raise ValueError(
-                    f"`fn` must be {_VOLATILITY.text}, got {show(volatility)} at time {years / 2:g} and today's spot."
+                    f"`fn` must be {_VOLATILITY.text}, got {show(volatility)} at time {midway:g} and today's spot."
                 )
         return model
+
+    def has_valid_values(self) -> jax.Array:
+        is_valid = self._midway is None or (self._midway == 0) | _VOLATILITY.holds(self.volatility_midway())
+        return super().has_valid_values() & is_valid
+
+    def volatility_midway(self) -> jax.Array:
+        """At the spot, halfway to the option's maturity. It shows a mistake of sign or of units."""
+        return self.volatility(self._midway, self.spot_as_vector[0])
 
     def _traced(self) -> Self:
         """`fn` as it is now. Of `params`, only the arrays are left, by name."""
@@ -90,5 +101,5 @@ class LocalVol(LocalDiffusion):
 
 
 @program(FOR_NO_PATHS)
-def _at_the_spot(model: LocalVol, time: Number) -> jax.Array:
-    return model.volatility(time, model.spot_as_vector[0])
+def _checked_volatility(model: LocalVol) -> jax.Array:
+    return model.volatility_midway()
