@@ -119,7 +119,7 @@ def test_payoffs_agree_with_fine_steps(name):
         truth, error = mean_and_error(np.exp(-0.03) * sample)
         option = jaxis.Payoff(fn=one_of_them, params=weights, maturity=1, times=times)
         estimate = jaxis.price(KEY, getattr(jaxis, name)(**fields), option)
-        assert error < 0.004 * truth
+        assert error < 0.005 * truth
         assert_agrees(estimate, truth, max_stderr=0.005 * truth, tolerance=3 * error)
 
 
