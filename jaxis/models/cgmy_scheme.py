@@ -119,7 +119,7 @@ def _scheme(values: jax.Array, times: jax.Array) -> Scheme:
     kinds = np.arange(_N_KINDS)
 
     def by_kind(by_source: jax.Array) -> jax.Array:
-        return jnp.where(kinds < _N_LARGE, *by_source)
+        return jnp.where(kinds < _N_LARGE, by_source[0], by_source[1])
 
     plain = fields.C * jnp.exp(lax.lgamma(size_shape) + size_shape * jnp.log(by_kind(tails)))
     intensities = jnp.where(is_on_clock, intensities, jnp.where(np.isin(kinds, (0, _N_LARGE)), plain, 0.0))

@@ -43,10 +43,18 @@ class EsscherClock(Family):
         gain = jnp.where(variance > 0, jnp.sqrt(jnp.maximum(variance, tail**2)), 1.0)
         return {"jump_size": Geometry(*(x[None] for x in (jnp.zeros_like(gain), gain, low, high)))}
 
+    def held(self, tilt: jax.Array) -> jax.Array:
+        """The same tilt, of shape (1, columns, ...), held still in lengths of the tail while the law moves.
+
+        Near its bound, a fixed tilt would magnify each draw's move, for its weight to cancel.
+        """
+        return tilt * (1 - log_change(self.tails.max(axis=0))).reshape(1, -1, *[1] * (tilt.ndim - 2))
+
     def log_weight_terms(self, tilt: Tilt) -> tuple[jax.Array, Tilt]:
-        log_shrink = jnp.log1p(-tilt["jump_size"] * self.tails)
+        held = self.held(tilt["jump_size"])
+        log_shrink = jnp.log1p(-held * self.tails)
         exponent = jnp.expm1(self.index * log_shrink) / self.index if self.index else log_shrink
-        return -jnp.sum(ratio(self.means, self.tails) * exponent), {"jump_size": -tilt["jump_size"]}
+        return -jnp.sum(ratio(self.means, self.tails) * exponent), {"jump_size": -held}
 
 
 class Clock(Source):
@@ -135,7 +143,7 @@ class Clock(Source):
         family, levels = self.family({}), stream.levels(np.arange(math.prod(self.cells)).reshape(self.cells))
         means, log_stretch = family.means[..., None], jnp.zeros((*self.cells, 1))
         if tilt:
-            log_stretch = stream.per_path(-jnp.log1p(-tilt["jump_size"] * family.tails[..., None]))
+            log_stretch = stream.per_path(-jnp.log1p(-family.held(tilt["jump_size"]) * family.tails[..., None]))
         log_ratio = self._drawn()._log_quantile(levels, log_stretch)
         least = lax.stop_gradient(means) * _LEAST_IN_A_MODEL if self._is_in_a_model else jnp.finfo(means.dtype).tiny
         value = stored(jnp.where(means > 0, jnp.maximum(means * jnp.exp(log_ratio), least), 0.0))
