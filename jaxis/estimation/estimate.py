@@ -37,8 +37,8 @@ class Status(enum.IntEnum):
 ADVICE = {
     Status.INVALID_INPUT: "A parameter is outside its allowed range. Build the same input outside `jit` to see which. "
     "If that passes, it is too large or too small for float32: turn on x64.",
-    Status.NONFINITE: "The payoff (`f` or `fn`) gave NaN or infinity on some path. Guard its logarithms, roots "
-    "and divisions, or turn on x64 if it overflows.",
+    Status.NONFINITE: "Your function (`f`, or the `fn` of a payoff or a model) gave NaN or infinity on some path. "
+    "Guard its logarithms, roots and divisions, let a surface extend beyond its grid, or turn on x64 if it overflows.",
     Status.NO_PAYING_PATHS: "No path paid, so the value is 0 or too rare to be seen. Check the payoff; "
     'use more `n_paths`, with `method="auto"`.',
     Status.FEW_PAYING_PATHS: 'A few paths carry the whole value. Use more `n_paths`, with `method="auto"`.',

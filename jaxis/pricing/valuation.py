@@ -173,7 +173,8 @@ class Valuation(Integrand):
         if getattr(self.option, "times", None) is not None and (names := moves("maturity", "times")):
             raise NotImplementedError(
                 f"There is no derivative in `{names[0]}` for an option with `times`. "
-                "Use `n_steps`, or the theta and the maturity of `jaxis.greeks`, which move all dates together."
+                "Use `n_steps`, or the theta and the maturity of `jaxis.greeks`, which move all dates together. "
+                "For other fields, move only those: `lambda x: price(key, model, replace(option, strike=x)).value`."
             )
         names, pathwise = moves(*self.option.discontinuous_in), self._replace(is_differentiated=True)
         if self.option.is_continuous or not (names or any(jax.tree.leaves(moving.model)) or moving.option.maturity):
