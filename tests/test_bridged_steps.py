@@ -9,6 +9,7 @@ import QuantLib as ql
 from scipy import special
 
 import jaxis
+from jaxis.numerics.bridges import Bridges, hazard, highest
 from tests import absorbed
 from tests.support import CRUDE, KEY, assert_agrees
 from tests.test_continuous import FLAT, MERTON, NOTE, assert_greeks_agree, barrier, by_quantlib, lookback
@@ -84,15 +85,23 @@ def test_hestons_greeks_agree_with_finite_differences():
     assert_agrees(result["vol_of_vol"], (value(vol_of_vol=0.52) - value(vol_of_vol=0.48)) / 0.04, max_stderr=0.1)
 
 
+@pytest.mark.usefixtures("internals")
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("skew", [-0.01, 0.004])
+def test_a_drawn_extreme_has_the_odds_of_a_barrier_there(side, skew):
+    uniforms = np.geomspace(1e-4, 0.9, 8, dtype=np.float32)[:, None]
+    bridges = Bridges(*(np.full_like(uniforms, x) for x in (0.01, 0.03, 6e-4, skew)), uniforms)
+    extremes = side * highest(bridges.mirrored(side))
+    hazards = hazard(bridges, *(None, extremes)[::side], None)
+    np.testing.assert_allclose(-np.expm1(-hazards), uniforms[:, 0], rtol=1e-3)
+
+
 @pytest.mark.slow
-def test_hestons_lookback_is_an_integral_of_barriers():
-    """A touch of each level pays the knock-in's rebate less. Here that is all that there is."""
-    nodes, weights = np.polynomial.legendre.leggauss(12)
-    touches = [barrier(strike=0, kind="put", upper=level, rebate=1, n_substeps=128) for level in 145 + 45 * nodes]
-    integral = jaxis.price(KEY, HESTON, jaxis.Portfolio(touches, 45 * weights), method=CRUDE)
-    estimate = jaxis.price(KEY, HESTON, lookback(strike=100))
-    assert_agrees(estimate, integral.value, tolerance=4 * integral.stderr, max_stderr=0.02)
-    assert integral.stderr < 0.04
+def test_hestons_lookback_is_an_integral_of_touches():
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    touches = [barrier(strike=0, kind="put", upper=level, rebate=1) for level in 115 + 15 * nodes]
+    spread = jaxis.Portfolio([lookback(strike=100), lookback(strike=130), *touches], [1, -1, *(-15 * weights)])
+    assert_agrees(jaxis.price(KEY, HESTON, spread, method=CRUDE), 0, max_stderr=0.02)
 
 
 @pytest.mark.slow
