@@ -289,6 +289,15 @@ def test_gamma_with_no_conditioning_on_a_lean_clock():
 
 
 @slow
+def test_a_lookback_struck_at_the_spot_has_the_gamma_of_one_side():
+    """With one date, and the spot no higher than the strike, it is a call."""
+    call = jaxis.European(strike=100, maturity=1)
+    truth = float(jax.jit(jax.hessian(lambda spot: jaxis.fourier_price(VG._replace(spot=spot), call)))(100.0))
+    result = jaxis.greeks(KEY, VG, jaxis.Lookback(strike=100, maturity=1, n_steps=1), method=CRUDE, n_paths=2**19)
+    assert_agrees(result["gamma"], truth, max_stderr=0.02 * truth)
+
+
+@slow
 @pytest.mark.parametrize("model", [VG, NIG], ids=name_of)
 def test_likelihood_ratios_are_right_or_refused(model):
     def greeks(maturity):
