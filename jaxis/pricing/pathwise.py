@@ -108,8 +108,9 @@ class Pathwise(Estimator):
 
     def slopes_on_lean_steps(self, path: GaussianPath) -> Slopes:
         """With no score of a single step: see `lean_steps.py`."""
-        value = self.shifted_payoff(path.steps, path.normals)
-        return by_differences(functools.partial(value, self.model.spot_as_vector), path.steps)
+        value, spot = self.shifted_payoff(path.steps, path.normals), self.model.spot_as_vector
+        # Row 0 moves before the option picks its side, or the nudge could cross a kink in the spot alone.
+        return by_differences(lambda shift: value(spot * jnp.exp(shift), shift, False), path.steps)
 
     def slopes_by_differences(self, path: GaussianPath) -> Slopes:
         """Of what `on_path` gives."""
