@@ -216,7 +216,7 @@ OWN_NOTE = jaxis.Payoff(
 
 def test_a_users_payoff_on_many_dates_has_usable_greeks():
     table = jaxis.greeks(KEY, MERTON, OWN_NOTE, method=CRUDE)
-    truths = true_greeks(MERTON, replace(NOTE, n_steps=64, knock_in_on="all", coupon=0, autocall_barrier=1e3))
+    truths = true_greeks(MERTON, replace(NOTE, n_steps=64, knock_in_on="all", coupon=0, autocall_barrier=1e9))
     for name, max_stderr in (("delta", 0.01), ("gamma", 0.005), ("vega", 1.5)):
         assert_agrees(table[name], truths[name], max_stderr=max_stderr)
     assert "vega" not in repr(table).splitlines()[0]

@@ -315,3 +315,9 @@ def test_a_traced_bad_value_is_invalid_even_where_it_no_longer_matters(option, n
 def test_a_bad_past_is_refused_by_name(option, changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         replace(option, **changes)
+
+
+@pytest.mark.parametrize("slip", [{"autocall_barrier": 100}, {"coupon_barrier": 3150}, {"strike": 4500}], ids=str)
+def test_a_notes_level_in_percent_or_as_a_price_warns(slip):
+    with pytest.warns(UserWarning, match=f"`{next(iter(slip))}` is a share of the initial level"):
+        jaxis.Autocallable(maturity=3, n_steps=12, coupon=0.02, knock_in_barrier=0.6, initial_levels=4500, **slip)

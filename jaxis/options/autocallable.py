@@ -1,6 +1,7 @@
 """Autocallable notes on the worst of several assets."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import ClassVar, Self
 
@@ -22,6 +23,7 @@ from jaxis.options.watched import WatchedNote
 _KNOCK_IN = Domain("a share of the initial level, from 0 to 10 (write 60% as 0.6)", low=0.0, high=10.0, open_high=False)
 _WATCHED = Domain("after 0 and finite (for the past, there is `knocked_in`)", low=0.0, open_low=True)
 _LEVEL = Domain("zero or more (infinity for never)", low=0.0, high=math.inf, open_high=False)
+_SUSPECT_LEVELS = 10.0, 1e6  # between these lie percentages and prices; beyond, "never"
 _MOST_DATES_WITH_MEMORY = 128  # to be smoothed, at a cost that grows as their square
 _OBSERVATIONS_A_BUCKET = 4
 
@@ -105,6 +107,22 @@ class Autocallable(Scheduled, Triggered):
                 raise ValueError(f"`knock_in_times` may hold at most {MAX_DATES:,} dates, got {count:,}.")
             is_extra = self._is_extra_date()
             self._set("_n_extra_dates", count if is_traced(is_extra) else int(is_extra.sum()))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        low, high = _SUSPECT_LEVELS
+        for name in ("autocall_barrier", "coupon_barrier", "strike"):
+            level = getattr(self, name)
+            if (
+                level is not None
+                and not is_traced(level)
+                and np.any((np.asarray(level) > low) & (np.asarray(level) < high))
+            ):
+                warnings.warn(
+                    f"`{name}` is a share of the initial level, but is {show(level)}. "
+                    "Write 100% as 1, and a level that cannot be reached as infinity.",
+                    stacklevel=3,
+                )
 
     def _is_extra_date(self) -> Number:
         return ~_is_among(self.knock_in_times, self._fixing_times())
