@@ -217,7 +217,9 @@ def test_greeks_under_jumps(model, option, solve, within):
 def test_greeks_of_a_lookback_under_jumps_curves_and_dividends():
     option = lookback(strike=108)
     result = jaxis.greeks(KEY, KOU, option)
-    assert_greeks_agree(result, absorbed.lookback_call, KOU, option, 0.002, names=["eta_up", "dividends.cash"])
+    assert_greeks_agree(result, absorbed.lookback_call, KOU, option, 0.002, names=["eta_up"])
+    first = bumped(KOU, "dividends.cash", lambda model: absorbed.lookback_call(model, option)(100))[0]
+    assert_agrees(result["dividends.cash"], [first, 0], max_stderr=0.002)  # a drop at maturity lowers no maximum
 
 
 @pytest.mark.slow
