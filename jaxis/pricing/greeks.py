@@ -15,6 +15,7 @@ from jaxis.engine import calls
 from jaxis.engine.gradient import Sensitivities, WithSensitivities
 from jaxis.engine.settings import Settings
 from jaxis.estimation.estimate import Measurement, Status, status_names
+from jaxis.estimators.likelihood import SPOT_NUDGE
 from jaxis.models.model import Model
 from jaxis.noise.source import Source
 from jaxis.numerics.special import quotient, ratio
@@ -23,7 +24,6 @@ from jaxis.options.payoff import Payoff
 from jaxis.options.portfolio import Trade
 from jaxis.pricing.batch import Task
 from jaxis.pricing.book import value_trades
-from jaxis.pricing.likelihood import SPOT_NUDGE
 from jaxis.pricing.tables import GreeksTable
 from jaxis.pricing.valuation import Valuation
 from jaxis.runtime.host import fetch, xp

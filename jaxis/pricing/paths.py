@@ -10,13 +10,13 @@ from jaxis.core.checks import Number, as_count, as_leaves, as_number, check_choi
 from jaxis.core.limits import MAX_PILOT_NUMBERS
 from jaxis.engine.job import stage_seeds
 from jaxis.engine.settings import as_key
+from jaxis.estimators.likelihood import with_spot
+from jaxis.estimators.timeline import n_rows
 from jaxis.models.model import Model
 from jaxis.noise.joint import JointFamily, Resolution
 from jaxis.noise.stream import Stream
 from jaxis.options.option import Option
 from jaxis.options.payoff import Payoff
-from jaxis.pricing.likelihood import with_spot
-from jaxis.pricing.timeline import n_rows
 from jaxis.pricing.valuation import Valuation
 from jaxis.runtime.batching import vmap_last
 from jaxis.runtime.machine import default_platform

@@ -12,6 +12,17 @@ from jaxis.core.checks import Number, check_type, show
 from jaxis.core.limits import MAX_INTENSITY, MAX_NUMBERS_A_PATH
 from jaxis.core.record import Record
 from jaxis.core.tree import is_traced, static
+from jaxis.estimators import cuts
+from jaxis.estimators.conditioned import Conditioned
+from jaxis.estimators.estimator import Estimator, with_score
+from jaxis.estimators.likelihood import baseline
+from jaxis.estimators.pathwise import Pathwise
+from jaxis.estimators.scored import Scored
+from jaxis.estimators.smoothed import Smoothed
+from jaxis.estimators.steering import Steered
+from jaxis.estimators.timeline import n_rows, pays_on_a_date
+from jaxis.estimators.walk_watching import WalkWatch
+from jaxis.estimators.watching import Watch
 from jaxis.market.curve import integral
 from jaxis.models.gaussian import GaussianModel
 from jaxis.models.model import Model
@@ -22,17 +33,6 @@ from jaxis.noise.poisson import INTENSITY, NEVER
 from jaxis.noise.source import Source
 from jaxis.options.option import Option
 from jaxis.options.watched import Watched
-from jaxis.pricing import cuts
-from jaxis.pricing.conditioned import Conditioned
-from jaxis.pricing.estimator import Estimator, with_score
-from jaxis.pricing.likelihood import baseline
-from jaxis.pricing.pathwise import Pathwise
-from jaxis.pricing.scored import Scored
-from jaxis.pricing.smoothed import Smoothed
-from jaxis.pricing.steering import Steered
-from jaxis.pricing.timeline import n_rows, pays_on_a_date
-from jaxis.pricing.walk_watching import WalkWatch
-from jaxis.pricing.watching import Watch
 from jaxis.runtime.promotion import standard_promotion
 from jaxis.runtime.slopes import held_still
 from jaxis.sampling.integrand import Facts, Integrand, Outcome

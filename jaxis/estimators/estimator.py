@@ -8,6 +8,8 @@ import jax.numpy as jnp
 
 from jaxis.core.checks import Number
 from jaxis.core.tree import Tree, static
+from jaxis.estimators.likelihood import for_scores, with_spot
+from jaxis.estimators.timeline import Timeline
 from jaxis.market.curve import mean_until
 from jaxis.models.gaussian import GaussianModel
 from jaxis.models.model import Model, as_prices
@@ -15,8 +17,6 @@ from jaxis.noise.continuous import UntiltedUniform
 from jaxis.noise.source import Source, step_lengths
 from jaxis.numerics.special import quotient
 from jaxis.options.option import Option
-from jaxis.pricing.likelihood import for_scores, with_spot
-from jaxis.pricing.timeline import Timeline
 from jaxis.sampling.integrand import Outcome
 
 Draws = tuple[Any, ...]  # one of each source

@@ -13,6 +13,11 @@ import numpy as np
 from jax import lax
 
 from jaxis.core.checks import Number
+from jaxis.estimators.cuts import bound_on_step_bias, paydays, pays_at_the_end, timeline_of, turns_on_a_date
+from jaxis.estimators.estimator import Estimator
+from jaxis.estimators.holding import Hold
+from jaxis.estimators.likelihood import for_scores
+from jaxis.estimators.timeline import Timeline
 from jaxis.market.dividends import after_dividends
 from jaxis.models.bridged import Bridged, BridgedSteps
 from jaxis.noise.compound import CompoundPoisson
@@ -24,11 +29,6 @@ from jaxis.numerics.bridges import Bridges
 from jaxis.numerics.linalg import running_total
 from jaxis.numerics.special import quotient, ratio, safe_sqrt
 from jaxis.options.watched import WIPED_OUT, Passage, Watched, Worth
-from jaxis.pricing.cuts import bound_on_step_bias, paydays, pays_at_the_end, timeline_of, turns_on_a_date
-from jaxis.pricing.estimator import Estimator
-from jaxis.pricing.holding import Hold
-from jaxis.pricing.likelihood import for_scores
-from jaxis.pricing.timeline import Timeline
 from jaxis.sampling.integrand import Outcome
 
 _CLEAR_BY = 5.0  # standard deviations

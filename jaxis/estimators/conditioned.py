@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxis.core.checks import Number
+from jaxis.estimators.conditioning import Split, split
+from jaxis.estimators.dividend_conditioning import Tangent, corrected_mean, exact_mean, split_with_dividends
+from jaxis.estimators.likelihood import spot_scores
+from jaxis.estimators.pathwise import GaussianPath, Pathwise, Slopes
+from jaxis.estimators.survival import surviving_if_better
 from jaxis.models.gaussian import GaussianModel
 from jaxis.models.model import Model
 from jaxis.numerics.special import ratio, safe_sqrt
 from jaxis.options.conditional import Average, Conditional, Fan
 from jaxis.options.option import Option
 from jaxis.options.vanilla import Digital, European
-from jaxis.pricing.conditioning import Split, split
-from jaxis.pricing.dividend_conditioning import Tangent, corrected_mean, exact_mean, split_with_dividends
-from jaxis.pricing.likelihood import spot_scores
-from jaxis.pricing.pathwise import GaussianPath, Pathwise, Slopes
-from jaxis.pricing.survival import surviving_if_better
 from jaxis.runtime.slopes import held_still
 from jaxis.sampling.integrand import Outcome
 

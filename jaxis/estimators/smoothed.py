@@ -13,16 +13,16 @@ import numpy as np
 from jax import lax
 
 from jaxis.core.checks import Number
+from jaxis.estimators.lean_steps import may_be_lean
+from jaxis.estimators.likelihood import baseline
+from jaxis.estimators.pathwise import GaussianPath, Pathwise, Slopes, scaled_gamma
+from jaxis.estimators.timeline import Timeline
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.model import Model
 from jaxis.numerics.linalg import diagonal, matvec, running_total, solve_lower
 from jaxis.numerics.special import ratio
 from jaxis.options.option import Option
 from jaxis.options.ray import Payouts, Ray, Triggered
-from jaxis.pricing.lean_steps import may_be_lean
-from jaxis.pricing.likelihood import baseline
-from jaxis.pricing.pathwise import GaussianPath, Pathwise, Slopes, scaled_gamma
-from jaxis.pricing.timeline import Timeline
 from jaxis.runtime.slopes import held_still
 from jaxis.sampling.integrand import Outcome
 

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxis.estimators.conditioning import Split
+from jaxis.estimators.likelihood import with_spot
+from jaxis.estimators.timeline import Timeline
 from jaxis.market.dividends import LEAST_PRICE
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.numerics.linalg import running_total
 from jaxis.numerics.special import normal_tail, quotient, ratio
 from jaxis.options.conditional import Average, Conditional, Fan, Terms, edge_magnitude, farthest
 from jaxis.options.vanilla import Digital, European
-from jaxis.pricing.conditioning import Split
-from jaxis.pricing.likelihood import with_spot
-from jaxis.pricing.timeline import Timeline
 
 _LEAST_SHARE_LEFT = 0.1  # of a price, in picking a direction or a tangent
 _MOST_PAID_OUT = 0.4  # of a price; beyond it a tangent soon strays

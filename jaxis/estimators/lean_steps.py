@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis.estimators.likelihood import LEAST_NUDGE, SPOT_NUDGE
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.model import Model
 from jaxis.noise.gamma import Gamma
 from jaxis.noise.source import step_lengths
-from jaxis.pricing.likelihood import LEAST_NUDGE, SPOT_NUDGE
 
 _SHAPE_AN_ORDER = 1.5  # a gamma's reciprocal has the moments below its shape, and an error bar needs some to spare
 _LEAST_SHARE, _LEAST_VARIANCE = 0.01, 1e-9  # that a lean step must keep, of its usual variance and at all

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxis.core.checks import Number
+from jaxis.estimators.estimator import Draws, Estimator
+from jaxis.estimators.likelihood import LEAST_NUDGE, SPOT_NUDGE, baseline, with_spot
+from jaxis.estimators.timeline import Timeline
 from jaxis.models.walk import Move, Walk, WalkModel
 from jaxis.numerics.special import positive_part, quotient, ratio
 from jaxis.options.option import Option
-from jaxis.pricing.estimator import Draws, Estimator
-from jaxis.pricing.likelihood import LEAST_NUDGE, SPOT_NUDGE, baseline, with_spot
-from jaxis.pricing.timeline import Timeline
 from jaxis.sampling.integrand import Outcome
 
 

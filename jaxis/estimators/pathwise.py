@@ -3,7 +3,6 @@
 Autodiff twice gives 0 at a kink. So the outer derivative holds the path still and moves its density.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -13,13 +12,13 @@ import numpy as np
 from jax import lax
 
 from jaxis.core.checks import Number
+from jaxis.estimators.estimator import Draws, Estimator
+from jaxis.estimators.lean_steps import by_differences, may_be_lean
+from jaxis.estimators.likelihood import LEAST_NUDGE, SPOT_NUDGE, opening, spot_slope, with_spot
 from jaxis.models.gaussian import GaussianModel, GaussianSteps
 from jaxis.models.jump_diffusion import JumpDiffusion
 from jaxis.noise.compound import CompoundPoisson
 from jaxis.noise.laws import JumpLaw
-from jaxis.pricing.estimator import Draws, Estimator
-from jaxis.pricing.lean_steps import by_differences, may_be_lean
-from jaxis.pricing.likelihood import LEAST_NUDGE, SPOT_NUDGE, opening, spot_slope, with_spot
 from jaxis.runtime.slopes import held_still
 from jaxis.sampling.integrand import Outcome
 
@@ -123,15 +122,10 @@ class Pathwise(Estimator):
         A path that nothing has moved has no density at all, and keeps its own second derivative.
         """
         spot, value = self.model.spot_as_vector, self.shifted_payoff(path.steps, path.normals)
-        slopes, nudge = (
-            functools.partial(jax.grad(value, argnums=1), spot),
-            jnp.maximum(SPOT_NUDGE * spread, LEAST_NUDGE),
-        )
+        unmoved, nudge = jnp.zeros_like(spot), jnp.maximum(SPOT_NUDGE * spread, LEAST_NUDGE)
+        slopes = jax.grad(lambda shift: value(spot * jnp.exp(shift), shift, False))  # as in `slopes_on_lean_steps`
         up, down = jnp.split(jax.vmap(slopes)(nudge * np.concatenate([np.eye(len(spot)), -np.eye(len(spot))])), 2)
-        is_unmoved, unmoved = (
-            jnp.max(jnp.abs(path.steps.mean - central.mean) + path.steps.variances()) == 0,
-            jnp.zeros_like(spot),
-        )
+        is_unmoved = jnp.max(jnp.abs(path.steps.mean - central.mean) + path.steps.variances()) == 0
         return slopes(unmoved), jnp.where(is_unmoved, jax.jacfwd(slopes)(unmoved), (up - down) / (2 * nudge))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxis.core.checks import Number
 from jaxis.core.limits import HARMLESS_BIAS, MAX_DATES
 from jaxis.core.tree import is_traced
+from jaxis.estimators.timeline import Timeline
 from jaxis.models.bridged import Bridged, Roughness
 from jaxis.models.model import Model
 from jaxis.models.square_root import subdivide
@@ -18,7 +19,6 @@ from jaxis.noise.source import step_lengths
 from jaxis.numerics.special import ratio, safe_sqrt
 from jaxis.options.option import SAME_DATE
 from jaxis.options.watched import Watched
-from jaxis.pricing.timeline import Timeline
 from jaxis.runtime.host import xp
 
 _FEWEST_STEPS, _MOST_STEPS = 16, 2**10

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxis.estimators.timeline import Timeline
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.noise.clock import Clock
 from jaxis.noise.compound import CompoundPoisson
@@ -16,7 +17,6 @@ from jaxis.noise.source import Source
 from jaxis.noise.traced_law import TracedLaw
 from jaxis.numerics.linalg import running_total
 from jaxis.numerics.special import ratio
-from jaxis.pricing.timeline import Timeline
 
 SPOT_NUDGE = 0.03  # in standard deviations of the first step
 LEAST_NUDGE = 1e-4  # of a log spot

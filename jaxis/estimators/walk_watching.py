@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxis.core.checks import Number
+from jaxis.estimators.likelihood import LEAST_NUDGE, with_spot
+from jaxis.estimators.steering import Steering
+from jaxis.estimators.watching import Watch
 from jaxis.models.walk import Walk, WalkModel
 from jaxis.numerics.bridges import Bridges
 from jaxis.numerics.special import quotient
 from jaxis.options.watched import WIPED_OUT, Passage, Watched, Worth
-from jaxis.pricing.likelihood import LEAST_NUDGE, with_spot
-from jaxis.pricing.steering import Steering
-from jaxis.pricing.watching import Watch
 from jaxis.sampling.integrand import Outcome
 
 

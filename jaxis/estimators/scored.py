@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxis.core.checks import Number
+from jaxis.estimators.estimator import with_score
+from jaxis.estimators.lean_steps import has_tame_scores
+from jaxis.estimators.likelihood import baseline, opening, opening_row, score_noise, scores_by_row, spot_slope
+from jaxis.estimators.pathwise import GaussianPath, Pathwise, Slopes
 from jaxis.models.gaussian import GaussianSteps
-from jaxis.pricing.estimator import with_score
-from jaxis.pricing.lean_steps import has_tame_scores
-from jaxis.pricing.likelihood import baseline, opening, opening_row, score_noise, scores_by_row, spot_slope
-from jaxis.pricing.pathwise import GaussianPath, Pathwise, Slopes
 from jaxis.runtime.slopes import held_still
 from jaxis.sampling.integrand import Outcome
 
