@@ -241,11 +241,11 @@ def test_derivatives_in_the_terms(model, option, solve, names):
         return jaxis.price(key, model, dataclasses.replace(option, **terms), method=CRUDE).value
 
     terms, keys = {name: getattr(option, name) for name in names}, jax.random.split(KEY, 16)
-    slopes = jax.jit(lambda keys: jax.lax.map(lambda key: jax.grad(value)(terms, key), keys))(keys)
+    slopes = jax.device_get(jax.jit(lambda keys: jax.lax.map(lambda key: jax.grad(value)(terms, key), keys))(keys))
     for name in names:
         truth, stderr = bumped(option, name, lambda moved: solve(model, moved)(100)), np.std(slopes[name], ddof=1) / 4
         assert stderr < 0.05 * abs(truth), name
-        assert np.mean(slopes[name]) == pytest.approx(truth, abs=4.5 * stderr + 2e-3 * abs(truth)), name
+        assert abs(np.mean(slopes[name]) - truth) < 4.5 * stderr + 2e-3 * abs(truth), name
 
 
 @pytest.mark.slow
