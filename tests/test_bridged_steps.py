@@ -181,3 +181,22 @@ def test_a_traced_model_gets_a_mild_step():
     truth = by_finite_differences(HESTON, option)
     estimate = jax.jit(lambda model: jaxis.price(KEY, model, option, method=CRUDE))(HESTON)
     assert_agrees(estimate, truth, tolerance=HARMLESS * truth, max_stderr=0.04)
+
+
+@pytest.mark.slow
+def test_a_barrier_towards_which_the_variance_dies_away():
+    """QuantLib's finite differences give 174.7, good to 0.2, once extrapolated in time, price and variance."""
+    model = jaxis.Heston(
+        spot=4500,
+        rate=jaxis.Curve(np.array([182, 365, 730, 1825]) / 365, [0.05, 0.045, 0.038, 0.035]),
+        dividends=jaxis.Dividends((45 + 91 * np.arange(12)) / 365, [18.0] * 12),
+        variance=0.03,
+        kappa=1.5,
+        long_variance=0.05,
+        vol_of_vol=0.8,
+        spot_vol_correlation=-0.75,
+    )
+    option = jaxis.Barrier(strike=4500, maturity=3, upper=5850, monitoring="continuous")
+    assert_agrees(jaxis.price(KEY, model, option, n_paths=2**19), 174.7, tolerance=0.2, max_stderr=0.45)
+    with pytest.warns(jaxis.UnreliableEstimateWarning, match="STEP_BIAS"):
+        jaxis.price(KEY, model, dataclasses.replace(option, n_substeps=32))

@@ -22,7 +22,7 @@ from jaxis.options.watched import Watched
 from jaxis.runtime.host import xp
 
 _FEWEST_STEPS, _MOST_STEPS = 16, 2**10
-_MILD = Roughness(wildness=2.5, n_jumps=1.0, correlation=0.6)  # what the default step takes traced values to give
+_MILD = Roughness(wildness=2.5, n_jumps=1.0, correlation=0.6, leverage=-0.6)  # traced values are taken as these
 
 
 def with_added_dates(model: Model, option: Watched) -> tuple[Model, Watched]:
@@ -113,17 +113,26 @@ def turns_on_a_date(model: Model, option: Watched) -> Number:
     return jnp.any(_is_among(dates, jnp.concatenate(_knots(model))) & (dates < dates[-1]))
 
 
+def _as_watched(roughness: Roughness, option: Watched) -> Roughness:
+    """With only the size of the leverage, and only if the variance falls towards a side that is watched."""
+    (low, high), leverage = option.sides, roughness.leverage
+    return roughness._replace(leverage=abs(leverage) * ((low & (leverage > 0)) | (high & (leverage < 0))))
+
+
 def _relative_bias(roughness: Roughness, n_assets: int, n_steps: Number, depth: Number) -> Number:
     """About the most that a price is off by, as a share of itself. For `depth`, see `heston_bias.py`.
 
     The exponents are loosely those of theory. The constants are an envelope of measured errors.
     """
-    wildness, n_jumps, correlation = roughness
+    wildness, n_jumps, correlation, leverage = roughness
     of_variance = (wildness**2 / (11 + wildness**2) / n_steps**1.5).max()
     of_jumps = (0.35 * n_jumps + 0.45 * n_jumps**0.5) / n_steps**1.5
     coupling = (abs(correlation) * (1 - np.eye(n_assets, dtype=np.float32))).max()
     of_assets = 0.09 * coupling**0.5 * math.log2(n_assets) / n_steps**1.25
-    return (of_variance + of_jumps + of_assets) * (1 + depth) / 2
+    # Where the variance dies away towards a level, it is far from constant over the step that gets there.
+    of_leverage = (16 * leverage**3 * wildness**2.4 / (130 + wildness**2.4) / n_steps**1.2).max()
+    shallow_depth = (depth + 2 - abs(depth - 2)) / 2  # at most 2
+    return ((of_variance + of_jumps + of_assets) * (1 + depth) + of_leverage * (1 + shallow_depth)) / 2
 
 
 def _default_steps(model: Bridged | WalkModel, option: Watched) -> int:
@@ -132,7 +141,7 @@ def _default_steps(model: Bridged | WalkModel, option: Watched) -> int:
     with np.errstate(all="ignore"):  # under `jax.grad` a value may be invalid, and is reported as such later
         given = zip(model.roughness(maturity), _MILD, strict=True)
         roughness, n_steps = Roughness(*(np.nan_to_num(x, nan=mild) for x, mild in given)), _FEWEST_STEPS
-        depth = option.usual_depth
+        roughness, depth = _as_watched(roughness, option), option.usual_depth
         while n_steps < _MOST_STEPS and _relative_bias(roughness, model.n_assets, n_steps, depth) > HARMLESS_BIAS:
             n_steps *= 2
     return n_steps
@@ -155,7 +164,7 @@ def bound_on_step_bias(model: Model, option: Watched, times: jax.Array) -> jax.t
         return own
     # So many steps, even in the root of time, would have about the same bias.
     n_steps = jnp.sum(step_lengths(jnp.sqrt(ratio(times, times[-1]))) ** 3) ** -0.5
-    roughness = cast(Bridged, model).roughness(times[-1])
+    roughness = _as_watched(cast(Bridged, model).roughness(times[-1]), option)
     return jax.tree_util.Partial(_absolute_bias, own, roughness, model.spot_as_vector, n_steps)
 
 

@@ -39,11 +39,13 @@ class Roughness(NamedTuple):
             usual pace, and not revert, for all that time. One number, or one for each asset.
         n_jumps: expected of the asset that has the most.
         correlation: of the assets; one number for all pairs, or a matrix.
+        leverage: the correlation of a price with its own variance.
     """
 
     wildness: Number = 0.0
     n_jumps: Number = 0.0
     correlation: Number = 0.0
+    leverage: Number = 0.0
 
 
 class Bridged(GaussianModel):

@@ -233,7 +233,8 @@ class Heston(CorrelatedModel, Bridged):
     def roughness(self, maturity: Number) -> Roughness:
         usual_variance = self.long_variance + (self.variance - self.long_variance) / (1 + self.kappa * maturity / 2)
         wildness = self.vol_of_vol * (maturity / (usual_variance + _LEAST_INTEGRAL)) ** 0.5
-        return Roughness(wildness=wildness * (usual_variance > 0), correlation=self.correlation)
+        wildness = wildness * (usual_variance > 0)
+        return Roughness(wildness=wildness, correlation=self.correlation, leverage=self.spot_vol_correlation)
 
     def _jump_effects(self, times: jax.Array, draw: Any) -> JumpEffects:
         """From the draw of the last source, which a subclass adds."""

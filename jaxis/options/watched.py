@@ -59,6 +59,11 @@ class Watched(Option):
     def bounds(self, spot: jax.Array) -> tuple[jax.Array | None, jax.Array | None]:
         """The log prices, lower and upper, between which it does not matter where a bridge goes."""
 
+    @property
+    def sides(self) -> tuple[Number, Number]:
+        """Whether it watches low prices, and whether high ones."""
+        return True, False
+
     def measure(self, spot: jax.Array, bridges: Bridges, correlation: Number) -> jax.Array:
         return hazard(bridges, *self.bounds(spot), correlation)
 
@@ -137,6 +142,10 @@ class WatchedBarrier(Watched):
         return low, high
 
     @property
+    def sides(self) -> tuple[Number, Number]:
+        return self.plain.lower is not None, self.plain.upper is not None
+
+    @property
     def _levels(self) -> tuple[Number, Number]:
         return self.plain.lower, self.plain.upper
 
@@ -201,6 +210,10 @@ class WatchedLookback(Watched):
     def bounds(self, spot: jax.Array) -> tuple[jax.Array, jax.Array]:
         floor, reads_highest = self._log_floor(spot), self.plain._side > 0
         return jnp.where(reads_highest, -OUT_OF_REACH, -floor), jnp.where(reads_highest, floor, OUT_OF_REACH)
+
+    @property
+    def sides(self) -> tuple[Number, Number]:
+        return self.plain._side < 0, self.plain._side > 0
 
     def measure(self, spot: jax.Array, bridges: Bridges, correlation: Number) -> jax.Array:
         return highest(bridges.mirrored(self.plain._side))[..., 0]
