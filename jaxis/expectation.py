@@ -33,7 +33,7 @@ class _Expectation(Integrand):
                 "`noise` is missing. After `f`, pass one source for each of its arguments, such as `Normal(3)`."
             )
         for source in noise:
-            check_type("noise", source, Source, "a source, such as `Normal`, `Poisson`, `Gamma` or `Uniform`")
+            check_type("noise", source, Source, "a source, such as `Normal`, `Poisson`, `CompoundPoisson` or `Gamma`")
             source.check_values()
         closure = Closure.of("f", f, *(source.draw_type() for source in noise)).check_result("f", (), "one number")
         return cls(f=closure, sources=tuple(map(with_traced_law, noise)), continuous=as_flag("continuous", continuous))

@@ -161,13 +161,12 @@ def simulated_worst_of(model, n_dates, n_paths):
     return samples.mean(axis=-1), samples.std(axis=-1) / n_paths**0.5
 
 
-@pytest.mark.parametrize(
-    ("n_dates", "n_paths"), [(4, 2**21), pytest.param(252, 2**21, marks=pytest.mark.slow)], ids=["quarterly", "daily"]
-)
-def test_a_note_on_the_worst_of_three(n_dates, n_paths):
+@pytest.mark.slow
+@pytest.mark.parametrize("n_dates", [4, 252], ids=["quarterly", "daily"])
+def test_a_note_on_the_worst_of_three(n_dates):
     table = jaxis.greeks(KEY, THREE, DAILY_NOTE if n_dates == 252 else replace(NOTE, knock_in_on="all"))
     gamma = jax.tree.map(np.diag, table["gamma"])
-    means, errors = simulated_worst_of(THREE, n_dates, n_paths)
+    means, errors = simulated_worst_of(THREE, n_dates, 2**21)
     for greek, mean, error, bound in zip(
         (table["delta"], table["vega"], gamma), means, errors, (0.003, 0.3, 0.001), strict=True
     ):

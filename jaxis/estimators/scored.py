@@ -34,7 +34,10 @@ class Scored(Pathwise):
 
         central, is_opening = self.central_steps(path), opening_row(steps, spot, timeline)
         noise = score_noise(value_of, row_scores, steps, central, normals, is_opening)
-        common = baseline(value_of(central, jnp.zeros(normals.shape)))
+        # Only what a low, a level and a high path all pay, such as a principal, is safely taken off a weight's slope.
+        rising = jnp.full(normals.shape, normals.size**-0.5)
+        usual = jax.vmap(lambda z: baseline(value_of(central, z * rising)))(jnp.array([-1.0, 0.0, 1.0]))
+        common = jnp.clip(0.0, usual.min(), usual.max())
         return outcome._replace(value=outcome.value - jnp.where(has_density, noise, 0.0), baseline=common)
 
     def spot_slopes(self, path: GaussianPath) -> Slopes:

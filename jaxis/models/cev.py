@@ -5,7 +5,6 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import gammaincc
 
 from jaxis.core.checks import NON_NEGATIVE, Number, show
 from jaxis.core.record import number
@@ -47,6 +46,8 @@ class CEV(LocalDiffusion):
         """With traced values, such a volatility is steep enough for `STEP_BIAS`."""
         model = jax.tree.map(lambda leaf: known(leaf, np.full(np.shape(leaf), np.nan)), self)
         if (excess := model.beta - 1) > 0 and (years := known(maturity, np.nan)) > 0:
+            from scipy.special import gammaincc  # slow to import, and seldom needed
+
             growth = np.exp(np.maximum(model.carry(years), 0.0))
             variance = (np.max(values_of(model.sigma)) * (model.spot * growth) ** excess) ** 2 * years
             if variance > 0 and (lost := gammaincc(0.5 / excess, 0.5 / (excess**2 * variance))) > _MOST_FORWARD_LOST:
