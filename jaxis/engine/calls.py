@@ -32,25 +32,25 @@ def estimate(key: jax.Array, integrand: Integrand, settings: Mapping[str, object
 
 
 def estimate_prepared(integrand: Integrand, job: Job) -> Estimate:
-    return _call(_estimate, integrand, job)
+    return call(_estimate, integrand, job)
 
 
 def tune(key: jax.Array, integrand: Integrand, settings: Mapping[str, object]) -> Tuning:
     if settings.get("proposal") is not None:
         raise TypeError("`proposal` skips the first stage, so it cannot be given when that stage alone is run.")
-    return _call(_tune, *prepare(key, integrand, settings))
+    return call(_tune, *prepare(key, integrand, settings))
 
 
 def report_prepared(integrand: WithSensitivities[_Result], job: Job) -> _Result:
-    return _call(_report, integrand, job)
+    return call(_report, integrand, job)
 
 
 @standard_promotion()
-def _call(rule: jax.custom_jvp[_Result], integrand: Integrand, job: Job) -> _Result:
+def call(rule: jax.custom_jvp[_Result], integrand: Integrand, job: Job, *more: object) -> _Result:
     """`rule` runs some stages, and knows their derivative or refuses it."""
     if host.is_inside_jit():  # a `jit` of our own converts NumPy's float64, which a rule would trip over
-        return _as_one_program(rule)(integrand, job)
-    return (rule if is_traced((integrand, job)) else rule.fun)(integrand, job)
+        return _as_one_program(rule)(integrand, job, *more)
+    return (rule if is_traced((integrand, job, more)) else rule.fun)(integrand, job, *more)
 
 
 def _sensitivities(integrand: WithSensitivities[_Result], job: Job) -> _Result:
@@ -63,7 +63,7 @@ _as_one_program = functools.cache(jax.jit)
 
 
 @standard_promotion()
-def _run(stages: Callable[..., _Result], integrand: Integrand, job: Job, *more: object) -> _Result:
+def run_stages(stages: Callable[..., _Result], integrand: Integrand, job: Job, *more: object) -> _Result:
     """Under a transformation the stages are one program. Outside, Python drives them and skips what is not needed."""
     if job.machine.is_in_explicit_mesh:
         return jax.sharding.auto_axes(_as_one_program(_replicated(stages)), out_sharding=jax.P())(integrand, job, *more)
@@ -85,17 +85,17 @@ def _replicated(stages: Callable[..., _Result]) -> Callable[..., _Result]:
 
 
 _tune = without_slopes(
-    functools.partial(_run, first_stage_alone),
+    functools.partial(run_stages, first_stage_alone),
     "The first stage has no derivative. Wrap its inputs in `jax.lax.stop_gradient`.",
 )
 _report = without_slopes(
-    functools.partial(_run, _sensitivities), "`greeks` cannot be differentiated again. Use `jax.grad` of `price`."
+    functools.partial(run_stages, _sensitivities), "`greeks` cannot be differentiated again. Use `jax.grad` of `price`."
 )
 
 
 @jax.custom_jvp
 def _estimate(integrand: Integrand, job: Job) -> Estimate:
-    return _run(two_stages, integrand, job)
+    return run_stages(two_stages, integrand, job)
 
 
 @functools.partial(_estimate.defjvp, symbolic_zeros=True)
@@ -105,9 +105,9 @@ def _estimate_with_slope(primals: tuple[Integrand, Job], tangents: tuple[Integra
 
     The value comes from the plain run, so it is the same whether or not it is differentiated.
     """
-    result, moving = _estimate(*primals), MovingLeaves.of(jax.tree.map(_is_moving, tangents[0]))
+    result, moving = _estimate(*primals), MovingLeaves.of(jax.tree.map(is_moving, tangents[0]))
     with jax.transfer_guard("allow"):
-        tangent = jax.tree.map(_zero_tangent, result)
+        tangent = jax.tree.map(zero_tangent, result)
         if not any(moving.flags):
             return result, tangent
         slopes = _slopes(moving, *primals, result)
@@ -117,7 +117,7 @@ def _estimate_with_slope(primals: tuple[Integrand, Job], tangents: tuple[Integra
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _slopes(moving: MovingLeaves, integrand: Integrand, job: Job, result: Estimate) -> list[jax.Array]:
-    return _run(_gradient, integrand, job, moving, result)
+    return run_stages(_gradient, integrand, job, moving, result)
 
 
 @functools.partial(_slopes.defjvp, symbolic_zeros=True)
@@ -127,12 +127,12 @@ def _slopes_with_curvature(
     moving: MovingLeaves, primals: tuple[Integrand, Job, Estimate], tangents: tuple[Integrand, Job, Estimate]
 ) -> tuple[list[jax.Array], list[Any]]:
     """Autodiff would miss the terms of the kinks, so the integrand gives its second derivatives itself."""
-    (integrand, job, result), second = primals, MovingLeaves.of(jax.tree.map(_is_moving, tangents[0]))
+    (integrand, job, result), second = primals, MovingLeaves.of(jax.tree.map(is_moving, tangents[0]))
     if not any(second.flags):
         slopes = _slopes(moving, *primals)
-        return slopes, [_zero_tangent(slope) for slope in slopes]
+        return slopes, [zero_tangent(slope) for slope in slopes]
     refusal = "A price has no third derivatives. Take a finite difference of `jax.hessian`."
-    run = without_slopes(functools.partial(_run, _hessian), refusal)
+    run = without_slopes(functools.partial(run_stages, _hessian), refusal)
     slopes, hessian = run(integrand, job, moving, second, result)
     change = jnp.concatenate([change.astype(float).ravel() for change in second.take(tangents[0])])
     changes = times_change(hessian, jnp.broadcast_to(change, hessian.shape)).sum(axis=1)
@@ -173,9 +173,9 @@ def _pass_again(
     return sensitivities(rewritten, job._replace(exact_paths=result.n_paths), moving)
 
 
-def _is_moving(tangent: jax.Array | SymbolicZero) -> bool:
+def is_moving(tangent: jax.Array | SymbolicZero) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def _zero_tangent(leaf: jax.Array) -> SymbolicZero:
+def zero_tangent(leaf: jax.Array) -> SymbolicZero:
     return jax.custom_derivatives.zero_from_primal(leaf, symbolic_zeros=True)

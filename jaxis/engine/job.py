@@ -35,6 +35,7 @@ class Job(Tree):
     exact_paths: jax.Array | None = None  # a count, traced if need be, that takes the place of a tolerance
     keeps_deviations: bool = static(False)  # of the replicates, so that results can be netted
     stays_on_host: bool = static(False)  # the result, as NumPy, for a caller that gathers many
+    lists_paths: bool = static(False)  # see `Simulator.listed`
 
     def stopping(self) -> tuple[Tolerance | None, jax.Array | None]:
         """The tolerance to run to or, in its place, where each replicate stops."""
@@ -88,6 +89,7 @@ class Job(Tree):
             runs_straight=moving is None
             and self.machine.repays_straight_blocks(self.n_paths if is_on_host() else N_REPLICATES * self.budget.cap),
             moving=moving,
+            lists_paths=self.lists_paths and moving is None,
         )
 
         def check(family: JointFamily, cells: Cells) -> None:

@@ -10,7 +10,7 @@ from jaxis.sampling.integrand import Integrand
 from jaxis.sampling.proposal import Proposal, tilts_of
 from jaxis.sampling.simulator import Simulator
 from jaxis.tuning.result import PilotReport, Tuning, proposal_from, tuning_from
-from jaxis.tuning.rounds import run_rounds
+from jaxis.tuning.rounds import Aim, run_rounds
 
 
 def two_stages(integrand: Integrand, job: Job) -> Estimate:
@@ -27,13 +27,15 @@ def two_stages(integrand: Integrand, job: Job) -> Estimate:
     return estimate._replace(_deviations=summary.deviations[:, 0]) if job.keeps_deviations else estimate
 
 
-def first_stage(simulator: Simulator, seeds: jax.Array, job: Job) -> tuple[Proposal, PilotReport]:
+def first_stage(
+    simulator: Simulator, seeds: jax.Array, job: Job, aim: Aim | None = None
+) -> tuple[Proposal, PilotReport]:
     """There is no pilot if the caller brought a proposal, or if the method has nothing to tune."""
     if job.proposal is not None:
         return job.proposal, PilotReport.without_pilot()
     if not job.pilot or not (simulator.family.size or simulator.settings.uses_controls):
         return proposal_from(None, simulator, job.n_idle_rows), PilotReport.without_pilot()
-    rounds = run_rounds(simulator, seeds, job.method, job.pilot)
+    rounds = run_rounds(simulator, seeds, job.method, job.pilot, aim)
     return proposal_from(rounds, simulator, job.n_idle_rows), PilotReport.of(rounds, simulator)
 
 

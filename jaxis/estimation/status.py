@@ -23,14 +23,14 @@ _FEWEST_BEHIND_A_SLOPE = 30.0  # effective paths
 _OUT_OF_REACH = 30.0  # times the largest weighted payoff that was drawn
 
 
-def _allowed_error(summary: Summary, budget: Budget, tolerance: Tolerance) -> jax.Array:
-    half_width = xp.maximum(tolerance.absolute, tolerance.relative * xp.abs(summary.value))
+def allowed_error(value: jax.Array, budget: Budget, tolerance: Tolerance) -> jax.Array:
+    half_width = xp.maximum(tolerance.absolute, tolerance.relative * xp.abs(value))
     return half_width / critical_value(0.95, budget.degrees_of_freedom)
 
 
 def may_stop(summary: Summary, facts: Facts, budget: Budget, tolerance: Tolerance) -> jax.Array:
     """Whether the tolerance is met, or no further path could help."""
-    allowed = _allowed_error(summary, budget, tolerance)
+    allowed = allowed_error(summary.value, budget, tolerance)
     is_out_of_reach = (summary.rounding_error > allowed) & (summary.sampling_error < summary.rounding_error)
     is_narrow = ((summary.stderr <= allowed) | is_out_of_reach) & (summary.effective_size >= _FEWEST_PAYING)
     is_broken = ~xp.isfinite(summary.value) | ~xp.asarray(facts.is_valid) | xp.isnan(allowed)
@@ -46,7 +46,7 @@ def _tail(summary: Summary) -> tuple[jax.Array, jax.Array]:
     return index, (index > _HEAVY_INDEX) & (xp.sum(shares**2) > 1 / _FEWEST_BEHIND_VARIANCE)
 
 
-def _first_cause(causes: dict[Status, jax.Array]) -> jax.Array:
+def first_cause(causes: dict[Status, jax.Array]) -> jax.Array:
     """The first status whose condition holds, or `OK`."""
     status = xp.asarray(int(Status.OK), np.int32)
     for cause, holds in reversed(causes.items()):
@@ -62,12 +62,12 @@ def conclude(
     is_invalid, misses_tolerance = ~xp.asarray(facts.is_valid), xp.asarray(False)
     if tolerance is not None:
         is_invalid = is_invalid | xp.isnan(tolerance.absolute + tolerance.relative)
-        misses_tolerance = stderr > _allowed_error(summary, budget, tolerance)
+        misses_tolerance = stderr > allowed_error(summary.value, budget, tolerance)
     tail_index, is_heavy = _tail(summary)
     has_few_in_pilot = (report.effective_size > 0) & (report.effective_size < _FEWEST_IN_PILOT)
     missed = xp.sum(xp.where(report.outlier_payoffs > _OUT_OF_REACH * total.peaks.max(), report.outlier_shares, 0.0))
     bias = 0.0 if facts.step_bias is None else facts.step_bias(total.mean_size, total.crude_rms)
-    status = _first_cause(
+    status = first_cause(
         {
             Status.INVALID_INPUT: is_invalid,
             Status.NONFINITE: ~xp.isfinite(value + stderr),
@@ -104,4 +104,4 @@ def status_with_slopes(status: jax.Array, summary: Summary, facts: Facts) -> jax
         Status.NONFINITE: xp.isinf(summary.total.means).any(),
         Status.HEAVY_TAILS: behind < xp.minimum(_FEWEST_BEHIND_A_SLOPE, summary.effective_size),
     }
-    return xp.where(status == int(Status.OK), _first_cause(causes), status)
+    return xp.where(status == int(Status.OK), first_cause(causes), status)

@@ -40,6 +40,7 @@ class BlockSettings:
     on_cpu: bool
     is_grouped: bool
     is_straight: bool = False  # see `runtime/loops.py`
+    lists_paths: bool = False  # each path's value and then each log weight take the place of the sums
 
 
 class BlockInputs(NamedTuple):
@@ -165,7 +166,10 @@ def value_block(
     """For the pilot and the estimate alike."""
     block = _evaluate(settings, *problem, inputs, address, has_slopes=False)
     rows = None if settings.is_straight else block.paths.packed(settings.on_cpu)
-    sums = block_sums(block.weighted, block.is_used)
+    if settings.lists_paths:
+        sums = stack_rows([block.paths.value, block.paths.log_weight]).ravel()
+    else:
+        sums = block_sums(block.weighted, block.is_used)
     return Block(sums, rows, jnp.isnan(sums).any())
 
 

@@ -31,13 +31,14 @@ from jaxis.sampling.method import N_SLOTS
 from jaxis.sampling.mixture import Mixture, MixtureSize
 from jaxis.sampling.moments import Moments
 from jaxis.sampling.proposal import Cells
-from jaxis.sampling.span import N_REPLICATES, PilotPlan, PilotSize, Span
+from jaxis.sampling.span import N_REPLICATES, PATHS_A_ROUND, PilotPlan, PilotSize, Span
 
 _MOST_STEPS = 32  # in one call; between calls Python runs, and so hears Ctrl-C
 _MOST_NUMBERS_A_CALL = 2**27  # on a CPU: about a second
 _TURNS_AT_ONCE = 8  # so a straight run that falls short on one path repeats only an eighth of its paths
 _NUMBERS_WORTH_A_THREAD = 2**19  # some milliseconds
 _MOST_SUMS = 2**22  # held at once
+_MOST_LISTED = 2**18  # the same, if they are a list of paths
 _WIDE_PILOT = 2**22  # statistics
 _SHARE_ALIVE = 8  # of all that a user's code computes, about one part in so many is needed at once
 
@@ -57,6 +58,7 @@ class SimulatorSettings:
     has_tolerance: bool  # and so may stop short of that
     runs_straight: bool  # see `runtime/loops.py`
     moving: MovingLeaves | None = None  # if given, blocks bring the gradient in these leaves
+    lists_paths: bool = False  # for `Simulator.listed`, in place of `moments`
 
 
 class _Precomputed(Tree):
@@ -89,6 +91,7 @@ def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Prec
     noise = tuple(source if moving is None else source.for_derivatives() for source in integrand.noise())
     family = JointFamily.of(noise, settings.resolution)
     kept_paths = math.ceil(pilot.size(family.size).stop / PATHS_PER_TILT) * PATHS_PER_TILT if pilot else 0
+    kept_paths = max(kept_paths, PATHS_A_ROUND * settings.lists_paths)
     numbers = sum(source.numbers_per_path for source in noise) + integrand.numbers_in_user_code // _SHARE_ALIVE
     n_paths, group = machine.blocks(numbers)
     if settings.longest_span is not None:
@@ -104,6 +107,7 @@ def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Prec
         has_independent_pilot=pilot is not None and not pilot.has_rounds,
         on_cpu=machine.on_cpu,
         is_grouped=not machine.on_cpu,
+        lists_paths=settings.lists_paths,
     )
     examples, shapes = (_blank_inputs(family, settings), _blank_addresses(())), []
 
@@ -126,7 +130,7 @@ def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Prec
         cells=Cells.of(noise, family),
         facts=jax.tree.map(jnp.asarray, integrand.facts(noise)),
         undefined=None if moving is None else _undefined(integrand, moving),
-        layout=dataclasses.replace(layout, n_steps=_steps_a_call(layout, numbers, sums.size, settings.longest_span)),
+        layout=dataclasses.replace(layout, n_steps=_steps_a_call(layout, numbers, sums.size, settings)),
         numbers_a_turn=numbers * n_paths * group,
         n_means=Moments.n_means(sums.size),
         pilot_rows=0 if paths is None else paths.shape[0],
@@ -134,8 +138,9 @@ def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Prec
     return machine.replicate(precomputed)
 
 
-def _steps_a_call(layout: Layout, numbers_per_path: int, n_sums: int, longest_span: int | None) -> int:
-    limits = [_MOST_STEPS, _MOST_SUMS // (N_REPLICATES * layout.depth * n_sums)]
+def _steps_a_call(layout: Layout, numbers_per_path: int, n_sums: int, settings: SimulatorSettings) -> int:
+    most_sums, longest_span = _MOST_LISTED if settings.lists_paths else _MOST_SUMS, settings.longest_span
+    limits = [_MOST_STEPS, most_sums // (N_REPLICATES * layout.depth * n_sums)]
     if layout.machine.on_cpu:
         limits.append(_MOST_NUMBERS_A_CALL // (N_REPLICATES * layout.n_paths * numbers_per_path))
     if longest_span is not None:
@@ -269,6 +274,16 @@ class Simulator:
         With them comes the count of blocks that are then done, or 0 if those are all. `runtime/layout.py`
         says how steps are shared among devices.
         """
+        sums, done = self._sums(inputs, seeds, done)
+        return Moments.of(sums).pooled(), done
+
+    def listed(self, inputs: BlockInputs, seeds: jax.Array, done: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """As `moments`, but the paths' own values and log weights, a row a replicate. See `Paths`."""
+        sums, done = self._sums(inputs, seeds, done)
+        values, log_weights = sums.reshape(len(sums), N_REPLICATES, 2, -1).swapaxes(0, 2).reshape(2, N_REPLICATES, -1)
+        return values, log_weights, done
+
+    def _sums(self, inputs: BlockInputs, seeds: jax.Array, done: jax.Array) -> tuple[jax.Array, jax.Array]:
         chex.assert_shape(seeds, (N_REPLICATES, N_SEED_WORDS))
         layout, span = self._precomputed.layout, inputs.span
         if not host.is_on_host():  # a trace holds this loop apart from the pilot's anyway
@@ -286,4 +301,4 @@ class Simulator:
         sums = self._run(layout, inputs, addresses, steps * layout.turns_a_step, needs_rows=False)
         sums = layout.from_devices(sums, *starts.shape).reshape(-1, N_REPLICATES, sums.shape[-1])
         done = done + steps * depth
-        return Moments.of(sums).pooled(), xp.where(done < n_blocks, done, 0).astype(np.uint32)
+        return sums, xp.where(done < n_blocks, done, 0).astype(np.uint32)

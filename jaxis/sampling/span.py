@@ -18,7 +18,7 @@ from jaxis.runtime.machine import ceil_power_of_two, floor_power_of_two
 
 N_REPLICATES = 32
 TILTS_A_ROUND = 128
-_PATHS_A_ROUND = 2**12
+PATHS_A_ROUND = 2**12
 _MOST_IN_PILOT, _MOST_PILOT_NUMBERS = 2**18, 2**25  # by default
 
 
@@ -73,7 +73,7 @@ class PilotPlan:
     def size(self, n_statistics: int) -> PilotSize:
         """The paper's single round is as large as the estimate, within what memory should hold."""
         single = min(self.n_paths or _MOST_IN_PILOT, _MOST_IN_PILOT, _MOST_PILOT_NUMBERS // (n_statistics + 1))
-        count = self.n_pilot or (_PATHS_A_ROUND if self.has_rounds else single)
+        count = self.n_pilot or (PATHS_A_ROUND if self.has_rounds else single)
         if count * (n_statistics + 1) > MAX_PILOT_NUMBERS:
             raise ValueError(f"`n_pilot` of {count:,} is too large to hold in memory for this basis. Lower it.")
         n_slots = TILTS_A_ROUND if self.has_rounds and n_statistics else 1

@@ -1,5 +1,6 @@
 """The pilot's rounds: draw under the best tilt so far and some far ones, fit, and repeat until the fit settles."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from jaxis.runtime import host
 from jaxis.runtime.host import xp
+from jaxis.sampling.block import Paths
 from jaxis.sampling.method import Method
 from jaxis.sampling.mixture import UNTILTED, Mixture
 from jaxis.sampling.simulator import Simulator
@@ -23,6 +25,9 @@ _SETTLED_SIZE = 50.0
 _AMPLE_SIZE = 200.0  # effective paths for each parameter, with which one round is enough for a common event
 _ROUNDS_IF_RARE = 6  # other regions of a rare event are met only by the paths that explore
 _MANY_SHIFTS = 8  # from here on, chance alone seldom finds the way to a rare event
+
+Aim = Callable[[Paths], tuple[Paths, jax.Array]]
+"""Gives a round's paths the values to tune on, and says whether those are the last or only a step on the way."""
 
 
 class Outliers(NamedTuple):
@@ -51,6 +56,7 @@ class Rounds(NamedTuple):
     evidence: jax.Array  # effective paths in the last rounds, whose fits differ by noise alone
     outliers: Outliers
     slope: jax.Array | None  # the sum of each round's `payoff_slope`, if there are many shifts
+    has_arrived: jax.Array  # see `Aim`
 
     @classmethod
     def none(cls, sample: Sample, method: Method) -> Self:
@@ -58,10 +64,12 @@ class Rounds(NamedTuple):
         outliers = Outliers(xp.zeros((method.rounds, len(sample.pilot.centre))), never, never)
         space = sample.pilot.space
         slope = xp.zeros(space.size) if space.is_kind(*SHIFTS).sum() >= _MANY_SHIFTS else None
-        return cls(sample, Fit.untilted(sample, method), zero, zero, xp.zeros(()), outliers, slope)
+        return cls(sample, Fit.untilted(sample, method), zero, zero, xp.zeros(()), outliers, slope, xp.asarray(False))
 
 
-def run_rounds(simulator: Simulator, seeds: jax.Array, method: Method, plan: PilotPlan) -> Rounds:
+def run_rounds(
+    simulator: Simulator, seeds: jax.Array, method: Method, plan: PilotPlan, aim: Aim | None = None
+) -> Rounds:
     """One untilted round, as in the paper, or as many as the method allows and the fit needs."""
     space = ParameterSpace.of(simulator.family, simulator.geometry, method)
     size, mixture_size, facts = plan.size(simulator.family.size), simulator.settings.mixture_size, simulator.facts
@@ -69,11 +77,13 @@ def run_rounds(simulator: Simulator, seeds: jax.Array, method: Method, plan: Pil
     if simulator.is_compiling and space.size:
         minimise(start.sample.pilot, space.start, space.bounds(1.0))  # so that Newton compiles meanwhile
 
-    def draw(mixture: Mixture, seed: jax.Array) -> Sample:
-        return Sample.of(simulator.paths(mixture, seed, size), space, size.n_paths)
+    def draw(mixture: Mixture, seed: jax.Array) -> tuple[Sample, jax.Array]:
+        paths = simulator.paths(mixture, seed, size)
+        paths, has_arrived = aim(paths) if aim else (paths, xp.asarray(True))
+        return Sample.of(paths, space, size.n_paths), has_arrived
 
     if method.rounds == 1 or not space.size:
-        sample = draw(simulator.mixture(space.untilted[None], xp.full(1, UNTILTED, np.int32)), seeds[0])
+        sample, _ = draw(simulator.mixture(space.untilted[None], xp.full(1, UNTILTED, np.int32)), seeds[0])
         only = fit(sample, start.fit, None, method, mixture_size) if space.size else start.fit
         return start._replace(sample=sample, fit=only, n_rounds=start.n_rounds + 1)
 
@@ -83,15 +93,18 @@ def run_rounds(simulator: Simulator, seeds: jax.Array, method: Method, plan: Pil
         is_settled = is_ample | (state.n_rounds >= xp.where(is_rare, _ROUNDS_IF_RARE, 2)) & (
             state.evidence > _SETTLED_SIZE
         )
+        is_settled = is_settled & state.has_arrived
         return facts.is_valid & ~xp.asarray(facts.is_certain) & (state.n_rounds < method.rounds) & ~is_settled
 
     def one_round(state: Rounds) -> Rounds:
         seed = seeds[state.n_rounds]
-        sample = draw(as_mixture(space, *_next_tilts(state, seed, method.sampler), mixture_size), seed)
+        sample, has_arrived = draw(as_mixture(space, *_next_tilts(state, seed, method.sampler), mixture_size), seed)
         new, evidence = _averaged(fit(sample, state.fit, state.slope, method, mixture_size), state)
         outliers = state.outliers.with_round(state.n_rounds, sample, new.best.log_weights)
+        outliers = host.choose(has_arrived, outliers, state.outliers)
         slope = None if state.slope is None else state.slope + payoff_slope(sample)
-        return Rounds(sample, new, state.n_rounds + 1, state.n_dry + (new.best.size == 0), evidence, outliers, slope)
+        n_dry = state.n_dry + (new.best.size == 0)
+        return Rounds(sample, new, state.n_rounds + 1, n_dry, evidence, outliers, slope, has_arrived)
 
     return host.while_loop(goes_on, one_round, start)
 
