@@ -99,5 +99,15 @@ def expectation(
 def tune_expectation(
     key: jax.Array, f: Callable[..., jax.typing.ArrayLike], *noise: Source, **settings: Unpack[Settings]
 ) -> Tuning:
-    """Run only the first stage of `expectation`, with the same arguments."""
+    """Tune the sampling for `expectation` without estimating anything. It takes the same arguments.
+
+    Returns:
+        A `Tuning`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxis
+        >>> tuning = jaxis.tune_expectation(jax.random.key(0), jnp.exp, jaxis.Normal(), method=jaxis.Method())
+        >>> print(f"{tuning.parameters[0]:.0f}")  # a normal of mean 1 gives E[exp(G)] with no variance
+        1
+    """
     return calls.tune(key, _Expectation.of(f, noise, False), settings)

@@ -1,42 +1,13 @@
-"""Every example in the README, the manual and the docstrings runs."""
+"""The manual is whole. Its examples run in `test_examples.py`."""
 
-import doctest
-import importlib
-import pkgutil
 import re
-from pathlib import Path
 
-import matplotlib
 import pytest
 
 import jaxis
 from jaxis.demo.cases import middle_strikes
 from jaxis.demo.table import row
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = [module.name for module in pkgutil.walk_packages(jaxis.__path__, "jaxis.")]
-matplotlib.use("Agg")
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
-
-
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_a_pages_examples_run_in_order(page):
-    """The examples hold their own assertions, and an estimate that is not ok raises."""
-    namespace = {"__name__": "example"}
-    for example in examples(page):
-        exec(compile(example, page.name, "exec"), namespace)
-    assert namespace["jaxis"] is jaxis
-
-
-def test_docstring_examples():
-    # Public classes belong to `jaxis` itself, where their examples are found.
-    results = [doctest.testmod(importlib.import_module(name)) for name in ("jaxis", *MODULES)]
-    assert sum(result.attempted for result in results) > 20
-    assert sum(result.failed for result in results) == 0
+from tests.examples import PAGES, ROOT
 
 
 def test_the_reference_names_everything_public():

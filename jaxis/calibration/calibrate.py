@@ -33,17 +33,24 @@ _CALLER = 4  # frames up, past the two decorators
 
 
 class Calibration(Tree):
-    """The result of `calibrate`. It prints as a table.
+    """What `calibrate` returns. It prints as a table of the fitted fields.
 
     Attributes:
         model: the best model that was found.
-        residuals: its values less the quotes, unweighted, in the order of the quotes. They are volatilities for
-            `Quotes`, so that 0.01 is one point, and otherwise prices.
-        stderr: the Monte Carlo standard error of each value; 0 for a Fourier price.
+        residuals: the model's values less the quotes, unweighted, in the order of the quotes. For `Quotes` they are
+            volatilities, so that 0.01 is one point. Otherwise they are prices.
+        stderr: the Monte Carlo standard error of each of the model's values; 0 for a Fourier price.
         rmse: the weighted root mean square of the residuals, which is what was minimised.
         ok: whether the search ended at a local minimum, with reliable prices. It may still be a poor fit.
-        n_steps: of the optimiser.
+        n_steps: how many steps the optimiser took.
         free: the names of the fitted fields.
+
+    Example:
+        >>> import jaxis
+        >>> start = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.5)
+        >>> fit = jaxis.calibrate(start, jaxis.Quotes(maturity=1, strike=[90, 110], vol=[0.22, 0.18]))
+        >>> print(fit.free, fit.residuals.round(3), f"{fit.rmse:.3f}")
+        ('sigma',) [-0.02  0.02] 0.020
     """
 
     model: Model

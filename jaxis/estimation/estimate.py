@@ -20,7 +20,29 @@ _LEVEL = Domain("between 0 and 1 (write 95% as 0.95)", low=0.0, high=1.0, open_l
 
 
 class Status(enum.IntEnum):
-    """Why an error bar cannot be trusted, if it cannot. Results hold it as an int32."""
+    """Whether an error bar can be trusted and, if not, why.
+
+    A result holds its status as an int32, so that it passes through `jit` and `vmap`. If several causes apply, it
+    holds the most serious.
+
+    Attributes:
+        OK: no check failed.
+        INVALID_INPUT: an input is out of range, and the value is NaN.
+        NONFINITE: some path gave NaN or infinity.
+        NO_PAYING_PATHS: the payoff was 0 on every path.
+        FEW_PAYING_PATHS: a handful of paths make up the whole value.
+        HEAVY_TAILS: a few very large payoffs dominate the variance, which may be infinite.
+        WEAK_PILOT: the sampling was tuned on too few paying paths.
+        MISSED_REGION: the payoff pays in scenarios that the final paths did not reach.
+        TOLERANCE_NOT_MET: the error bar is wider than `abs_tol` or `rel_tol` asked.
+        STEP_BIAS: the model's time step is too long for this accuracy.
+
+    Example:
+        >>> import jax, jaxis
+        >>> estimate = jaxis.expectation(jax.random.key(0), lambda g: g > 6, jaxis.Normal())
+        >>> jaxis.Status(int(estimate.status)).name
+        'OK'
+    """
 
     OK = 0
     INVALID_INPUT = 1
@@ -35,29 +57,38 @@ class Status(enum.IntEnum):
 
 
 ADVICE = {
-    Status.INVALID_INPUT: "A parameter is outside its allowed range. Build the same input outside `jit` to see which. "
-    "If that passes, it is too large or too small for float32: turn on x64.",
+    Status.INVALID_INPUT: "An input is outside its allowed range. Make the same call outside `jit` and `vmap`, where "
+    "the error names it. If that call works, the input is too large or too small for float32: turn on x64.",
     Status.NONFINITE: "Your function (`f`, or the `fn` of a payoff or a model) gave NaN or infinity on some path. "
     "Guard its logarithms, roots and divisions, let a surface extend beyond its grid, or turn on x64 if it overflows.",
-    Status.NO_PAYING_PATHS: "No path paid, so the value is 0 or too rare to be seen. Check the payoff; "
-    'use more `n_paths`, with `method="auto"`.',
-    Status.FEW_PAYING_PATHS: 'A few paths carry the whole value. Use more `n_paths`, with `method="auto"`.',
-    Status.HEAVY_TAILS: "The weighted payoffs are so heavy-tailed that their variance may be infinite. "
-    'Use more `n_paths`, with `method="auto"`.',
-    Status.WEAK_PILOT: "The tilt rests on a few pilot paths and may miss a paying region. "
-    'Use `method="auto"` or a larger `n_pilot`.',
-    Status.MISSED_REGION: "The pilot met more paying regions than its tilts cover, so part of the value may be "
-    "missing. Split the payoff into parts with fewer regions.",
-    Status.TOLERANCE_NOT_MET: "The run stopped short of the tolerance, at the cap `n_paths` or at the limit of "
-    "the floating type. Raise `n_paths`, loosen `abs_tol` or `rel_tol`, or turn on x64.",
+    Status.NO_PAYING_PATHS: "The payoff was 0 on every path, so the value is either 0 or too small to find. Check "
+    'that it can pay at all. If it can, use `method="auto"` with more `n_paths`.',
+    Status.FEW_PAYING_PATHS: "A handful of paths make up the whole value, which is too few to measure its error. "
+    'Use `method="auto"` with more `n_paths`.',
+    Status.HEAVY_TAILS: "A few very large payoffs dominate the variance, which may be infinite, so the error bar may "
+    'be too narrow. Use `method="auto"` with more `n_paths`, and check that the mean is finite.',
+    Status.WEAK_PILOT: "Too few paths paid in the pilot, the first run that tunes the sampling, so the final paths "
+    'may miss scenarios that matter. Use `method="auto"`, or a larger `n_pilot` in your `Method`.',
+    Status.MISSED_REGION: "The payoff seems to pay in scenarios that the final paths did not reach, so part of the "
+    "value may be missing. Write it as a sum of payoffs that each pay in fewer ways, and estimate each by itself.",
+    Status.TOLERANCE_NOT_MET: "The error bar is wider than you asked for: the run reached its cap, `n_paths`, or the "
+    "limit of floating-point precision. Raise `n_paths`, loosen `abs_tol` or `rel_tol`, or turn on x64.",
     Status.STEP_BIAS: "The model's time step may bias the value by more than three standard errors plus 0.2%. "
-    "Give the model more `n_substeps`, or the option if it is watched continuously. "
-    "Left at None, they follow the model's parameters, but not traced ones.",
+    "Set a larger `n_substeps` on the model, or on the option if it is watched continuously, and double it until "
+    "the value settles. The default cannot adapt to parameters that `jit` or `vmap` traces.",
 }
 
 
 class UnreliableEstimateWarning(RuntimeWarning):
-    """A result computed outside `jit` is not `ok`."""
+    """The warning for a result that is not `ok`. It names the cause and a remedy.
+
+    Under `jit` or `vmap` nothing can warn, so check `ok` yourself.
+
+    Example:
+        >>> import warnings, jaxis
+        >>> with warnings.catch_warnings():  # within this block, such a result raises
+        ...     warnings.simplefilter("error", jaxis.UnreliableEstimateWarning)
+    """
 
 
 def warn_if_unreliable(status: jax.Array, depth: int = 0) -> None:
@@ -79,18 +110,25 @@ def critical_value(level: float, degrees_of_freedom: float) -> float:
 
 
 class Diagnostics(NamedTuple):
-    """How a run went.
+    """How a run went. Find it in `Estimate.diagnostics`. Each field has the shape of the estimate's `value`.
 
     Attributes:
-        effective_sample_size: how many equal payoffs the weighted ones are worth.
-        paying_paths: paths whose payoff is not zero.
-        variance_gain: the variance of crude Monte Carlo over this run's, at equal paths. It is rough.
-        tail_index: Hill's estimate from the largest weighted payoffs. Above 1/2, their variance
-            looks infinite.
-        iterations: Newton's steps, in the pilot's last round.
-        converged: whether Newton met its tolerance. If not, the price is still unbiased.
-        pilot_rounds: 0 if there was no pilot.
-        pilot_effective_size: the effective number of pilot paths behind the tilt.
+        effective_sample_size: `sum(|y|)**2 / sum(y**2)` over the weighted payoffs `y`. It is `n_paths` if all
+            are equal, and 1 if one path makes up the whole value.
+        paying_paths: how many paths had a payoff other than 0.
+        variance_gain: roughly how many times more paths crude Monte Carlo would need for the same error.
+        tail_index: Hill's estimate of the tail index, from the largest weighted payoffs. Above 1/2, their
+            variance looks infinite.
+        iterations: the steps of Newton's method in the pilot's last round.
+        converged: whether Newton's method converged. If not, the estimate is noisier but still unbiased.
+        pilot_rounds: how many batches of paths the pilot drew; 0 if there was no pilot.
+        pilot_effective_size: the effective number of pilot paths on which the sampling was tuned.
+
+    Example:
+        >>> import jax, jaxis
+        >>> rare = jaxis.expectation(jax.random.key(0), lambda g: g > 6, jaxis.Normal())
+        >>> print(rare.diagnostics.variance_gain > 1e6)
+        True
     """
 
     effective_sample_size: jax.Array
@@ -104,11 +142,17 @@ class Diagnostics(NamedTuple):
 
 
 class Measurement(Tree):
-    """A value and its standard error.
+    """A value and its standard error. It prints as `value ± stderr`.
 
     Attributes:
         value: the estimate.
-        stderr: its standard error, never below the rounding error of the floating type.
+        stderr: its standard error, in the same shape and units. It includes floating-point rounding.
+
+    Example:
+        >>> import jaxis
+        >>> low, high = jaxis.Measurement(value=10.0, stderr=0.5).confidence_interval(0.95)
+        >>> print(f"{low:.2f} to {high:.2f}")
+        9.02 to 10.98
     """
 
     value: jax.Array
@@ -117,7 +161,10 @@ class Measurement(Tree):
     _deviations: jax.Array | None = None  # of each replicate from `value`, along a first axis; kept only for netting
 
     def confidence_interval(self, level: float = 0.95) -> tuple[jax.Array, jax.Array]:
-        """`(low, high)`, by Student's t where the error comes from replicates."""
+        """`(low, high)`: `value` less and plus a multiple of `stderr`, which is about 2 at a level of 0.95.
+
+        The multiple is Student's t if the error was measured from 32 replicates, and otherwise normal.
+        """
         width = critical_value(float(as_scalar("level", level, _LEVEL)), self._degrees_of_freedom)
         with jax.transfer_guard("allow"):
             return self.value - width * self.stderr, self.value + width * self.stderr
@@ -133,19 +180,27 @@ class Measurement(Tree):
 
 
 class Estimate(Measurement):
-    """What `price` and `expectation` return. It is a pytree, so it passes through `jit` and `vmap`.
+    """What `price` and `expectation` return: a `Measurement` that also says whether to trust its error bar.
 
-    Only `value` has a derivative. That of `stderr` is NaN; the rest are held fixed.
+    It is a pytree, so it passes through `jit` and `vmap`. Differentiate `value`: the derivative of `stderr` is NaN,
+    and the other attributes are held fixed. For a list of trades, each attribute has one entry for each trade.
 
     Attributes:
-        value: the estimate.
-        stderr: its standard error, never below the rounding error of the floating type.
-        n_paths: the paths of the second stage, as a float.
-        status: an int32 from `Status`.
-        proposal: the law that the paths were drawn from. None for a list or a `Portfolio`: each trade had its own.
-        diagnostics: see `Diagnostics`.
+        value: the estimate. A price is in the currency of the spot.
+        stderr: its standard error. It includes floating-point rounding, but not the bias of a time step.
         ok: whether the error bar can be trusted.
-        variance: `n_paths * stderr**2`, the paper's Var.
+        status: why not, as an int32 from `Status`.
+        n_paths: how many paths were averaged, as a float. The pilot's are not counted.
+        variance: `n_paths * stderr**2`, the variance per path. Use it to compare methods; it is the paper's Var.
+        proposal: the `Proposal` that the paths were drawn from. It is None for a list or a `Portfolio`.
+        diagnostics: a `Diagnostics`.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
+        >>> estimate = jaxis.price(jax.random.key(0), model, jaxis.European(strike=100, maturity=1))
+        >>> print(f"{estimate.value:.2f}", estimate.stderr < 0.001, estimate.ok)
+        10.45 True True
     """
 
     n_paths: jax.Array

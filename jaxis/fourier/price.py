@@ -50,9 +50,9 @@ def fourier_price(model: Model, option: European | Digital) -> jax.Array:
         model.check_values()
         option.check_values()
         warnings.warn(
-            "The Fourier integral did not reach its accuracy, so the price is NaN. This happens when, with "
-            "next to no diffusion, all jumps have one size or a digital is struck where paths without "
-            "jumps end. Use `jaxis.price`.",
+            "The Fourier integral did not reach its accuracy, so the price is NaN. This happens if the model has "
+            "almost no diffusion, and either all its jumps have one size or a digital's strike is just where a "
+            "path with no jumps ends. Use `jaxis.price`.",
             UnreliableEstimateWarning,
             stacklevel=3,
         )

@@ -16,16 +16,23 @@ from jaxis.noise.source import Source, step_lengths
 
 
 class Bates(Heston):
-    """Heston's model with normal jumps in the log price. The jumps are exact at any dates.
+    """`Heston` with the jumps of `Merton` added to the log price. The jumps need no time step.
 
-    With several assets each jumps by itself, and each jump field is one number for all, or one for each.
+    With several assets each has jumps of its own, and each field is one number for all, or one for each.
 
     Args:
         spot, rate, dividend_yield, dividends, variance, kappa, long_variance, vol_of_vol, spot_vol_correlation,
             correlation, n_substeps: as in `Heston`.
-        jump_intensity: expected jumps a year. It may be a `Curve`.
-        jump_mean: the mean of a log jump.
+        jump_intensity: the expected number of jumps a year. It may be a `Curve`.
+        jump_mean: the mean of a jump in the log price.
         jump_std: its standard deviation.
+
+    Example:
+        >>> import jaxis
+        >>> heston = dict(variance=0.04, kappa=1.5, long_variance=0.04, vol_of_vol=0.5, spot_vol_correlation=-0.7)
+        >>> model = jaxis.Bates(spot=100, rate=0.05, jump_intensity=0.5, jump_mean=-0.1, jump_std=0.15, **heston)
+        >>> print(f"{jaxis.fourier_price(model, jaxis.European(strike=100, maturity=1)):.2f}")
+        11.45
     """
 
     jump_intensity: Number = number(INTENSITY, ndim=1, curve=True)

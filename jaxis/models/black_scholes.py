@@ -66,14 +66,23 @@ class Diffusion(CorrelatedModel, Bridged):
 
 
 class BlackScholes(Diffusion):
-    """Correlated geometric Brownian motions.
+    """One asset or several that follow geometric Brownian motions. Paths are exact on any dates.
+
+        dS / S = (rate - dividend_yield) dt + sigma dW
 
     Args:
-        spot: today's price; a vector makes several assets. Each other field but `rate` is then one
-            number for all, or one for each.
-        rate: the continuous interest rate. It may be a `Curve`, as may the next two.
-        dividend_yield: continuous.
-        sigma: the volatility, per root year.
-        dividends: `Dividends(times, cash)`, or None.
-        correlation: one number for all pairs, or a matrix.
+        spot: today's price. A list makes several assets; each other field but `rate` is then one number for all of
+            them, or a list with one for each.
+        rate: the interest rate, continuously compounded; write 5% as 0.05. It may be a `Curve`.
+        dividend_yield: the continuous yield, or a currency's foreign rate. It may be a `Curve`.
+        dividends: cash dividends, as `Dividends(times, cash)`.
+        sigma: the annual volatility; write 20% as 0.2. It may be a `Curve`.
+        correlation: that of the Brownian motions: one number for all pairs, or a matrix of shape (assets, assets).
+
+    Example:
+        >>> import jaxis
+        >>> model = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
+        >>> print(f"{jaxis.fourier_price(model, jaxis.European(strike=100, maturity=1)):.2f}")
+        10.45
+        >>> two_assets = jaxis.BlackScholes(spot=[100, 50], rate=0.05, sigma=[0.2, 0.3], correlation=0.6)
     """

@@ -36,13 +36,19 @@ def _keeps_a_martingale(leverage: Number, mean: Number, mean_name: str) -> Condi
 
 
 class VarianceJumps(Record, kw_only=False):
-    """The systemic source of `BNS`. Its jumps lift every asset's variance at once.
+    """Jumps that lift every asset's variance at once, for the `systemic` field of `BNS`.
 
     Args:
-        kappa: added to each asset's rate of decay.
-        intensity: expected jumps a year.
-        mean: of an exponential jump in the variance.
-        leverage: each log price jumps by this times the jump; below `1 / mean`.
+        kappa: what it adds to each asset's rate of decay, per year.
+        intensity: the expected number of jumps a year.
+        mean: the mean size of a jump in the variance, which is exponential.
+        leverage: each log price moves by this times the jump. It must be below `1 / mean`.
+
+    Example:
+        >>> import jaxis
+        >>> panics = jaxis.VarianceJumps(kappa=0.5, intensity=0.2, mean=0.1, leverage=-1)
+        >>> own = dict(variance=0.04, kappa=2, jump_intensity=2, jump_mean=0.04)
+        >>> model = jaxis.BNS(spot=[100, 50], rate=0.03, systemic=panics, **own)
     """
 
     kappa: Number = number(NON_NEGATIVE)
@@ -55,19 +61,28 @@ class VarianceJumps(Record, kw_only=False):
 
 
 class BNS(CorrelatedModel, Bridged):
-    """A variance that jumps up and decays. Paths are exact at any dates, for correlated assets too.
+    """Barndorff-Nielsen and Shephard's model: the variance jumps up and then decays. Paths are exact on any dates.
 
-    Each asset has one variance, `dv = -kappa v dt + dZ`, where `Z` adds up its jumps. Its log price has the
-    volatility `sqrt(v)`, and moves by `leverage * dZ` too. A `systemic` source adds to that `kappa` and that `Z`.
+        d log S = drift dt + sqrt(v) dW + leverage dZ
+        dv      = -kappa v dt + dZ
+
+    `Z` adds up jumps of exponential size. The drift makes the mean price grow at `rate - dividend_yield`. Each asset
+    has its own variance, and a `systemic` source adds to its `kappa` and its `Z`.
 
     Args:
         spot, rate, dividend_yield, dividends, correlation: as in `BlackScholes`.
-        variance: the initial variance.
-        kappa: its rate of decay.
-        jump_intensity: expected jumps a year; the paper's κμ. It may be a `Curve`.
-        jump_mean: of an exponential jump in the variance; the paper's 1/β.
-        leverage: the log price jumps by this times the jump; the paper's ψ, below `1 / jump_mean`.
-        systemic: `VarianceJumps(...)` that hit all assets at once, or None.
+        variance: today's variance; 0.04 is a volatility of 20%.
+        kappa: its rate of decay, per year.
+        jump_intensity: the expected number of jumps a year; the paper's κμ. It may be a `Curve`.
+        jump_mean: the mean size of a jump in the variance; the paper's 1/β.
+        leverage: the log price moves by this times the jump; the paper's ψ. It must be below `1 / jump_mean`.
+        systemic: `VarianceJumps` that hit all assets at once.
+
+    Example:
+        >>> import jaxis
+        >>> model = jaxis.BNS(spot=100, rate=0.05, variance=0.04, kappa=2, jump_intensity=2, jump_mean=0.04)
+        >>> print(f"{jaxis.fourier_price(model, jaxis.European(strike=100, maturity=1)):.2f}")
+        10.17
     """
 
     variance: Number = number(NON_NEGATIVE, ndim=1)

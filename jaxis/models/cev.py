@@ -18,16 +18,22 @@ _LARGEST_EXPONENT = 60.0
 
 
 class CEV(LocalDiffusion):
-    """One asset with `dS = (rate - dividend_yield) S dt + sigma S**beta dW`, absorbed at 0.
+    """Constant elasticity of variance: one asset whose volatility is a power of its price. A price of 0 stays there.
 
-    It takes the steps of `LocalVol`.
+        dS = (rate - dividend_yield) S dt + sigma S**beta dW
+
+    Paths take time steps, as those of `LocalVol` do.
 
     Args:
         spot, rate, dividend_yield, dividends: as in `BlackScholes`, for one asset.
         sigma: today's lognormal volatility times `spot**(1 - beta)`. It may be a `Curve`.
-        beta: 1 gives Black-Scholes, and less a volatility that rises as the price falls. Above 1 the mean price falls
-            short of the forward, and a maturity at which that matters is refused.
+        beta: 1 gives Black-Scholes, and less gives a volatility that rises as the price falls. Above 1 the mean price
+            falls short of the forward, and a maturity at which that matters is refused.
         jumps, n_substeps: as in `LocalVol`.
+
+    Example:
+        >>> import jaxis
+        >>> model = jaxis.CEV(spot=100, rate=0.03, sigma=0.25 * 100**0.5, beta=0.5)  # a volatility of 25% today
     """
 
     sigma: Number = number(NON_NEGATIVE, curve=True)

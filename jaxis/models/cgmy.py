@@ -18,17 +18,29 @@ from jaxis.numerics.complex import expm1_ratio, log_ratio
 
 
 class CGMY(LevyModel):
-    """The log price jumps by `x` at the rate `C / |x|^(1 + Y)`, times `exp(-M x)` upwards and `exp(G x)` downwards.
+    """Carr, Geman, Madan and Yor's model: the log price moves only by jumps. Those of size `x` come at the rate
 
-    Its smallest jumps are replaced by a process with the same first cumulants, which moves a price by less than 0.05%.
+        C exp(-M x) / x**(1 + Y)        for x > 0
+        C exp(-G |x|) / |x|**(1 + Y)    for x < 0
+
+    The drift makes the mean price grow at `rate - dividend_yield`. On a path, the smallest jumps are replaced by a
+    simpler process with the same first cumulants, which moves a price by less than 0.05%.
 
     Args:
         spot, rate, dividend_yield, dividends: as in `BlackScholes`.
-        C: how active the jumps are.
+        C: the overall rate of jumps, per year.
         G: how fast the lower tail falls.
-        M: how fast the upper tail falls; above 1.
-        Y: below 2. Under 0 there are finitely many jumps, at 0 it is variance gamma, and near 2 it is all but normal.
-        correlation: of the Brownian motions. Several assets share one clock, and so these four fields.
+        M: how fast the upper tail falls. It must be above 1.
+        Y: how much small jumps dominate; below 2. Under 0 there are finitely many jumps, at 0 the model is variance
+            gamma, and near 2 it is almost Black-Scholes.
+        correlation: that of the Brownian motions behind several assets. They share one random clock, and so these
+            four fields.
+
+    Example:
+        >>> import jaxis
+        >>> model = jaxis.CGMY(spot=100, rate=0.1, C=1, G=5, M=5, Y=0.5)
+        >>> print(f"{jaxis.fourier_price(model, jaxis.European(strike=100, maturity=1)):.2f}")
+        19.81
     """
 
     C: Number = number(POSITIVE)

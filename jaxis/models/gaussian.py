@@ -17,18 +17,24 @@ from jaxis.numerics.special import positive_part
 
 
 class GaussianSteps(NamedTuple):
-    """How log prices move from each date to the next, given all noise but the normals `G`:
+    """What `GaussianModel.steps` returns: how the log prices `x` move from each date to the next.
 
         x[j] = decay[j] * x[j - 1] + mean[j] + scale[j] * (mixing[j] @ G[j])
 
-    `mean`, `scale` and `decay` broadcast to (dates, assets); for one asset, (dates,) will do.
+    `G[j]` holds a standard normal for each asset, which jaxis draws. `mean`, `scale` and `decay` broadcast to
+    (dates, assets); for one asset, (dates,) will do.
 
     Attributes:
-        mean: all that is not Gaussian, jumps included.
-        scale: the standard deviation of a step.
-        mixing: a lower triangular root of the correlation, of shape (assets, assets) or
-            (dates, assets, assets). None for independent assets.
-        decay: what is left of the last log price, for mean reversion. None stands for 1.
+        mean: the rest of each step: its drift, and any jumps.
+        scale: the standard deviation of each step's normal part.
+        mixing: a lower triangular root of the correlation matrix, of shape (assets, assets) or
+            (dates, assets, assets). None makes the assets independent.
+        decay: the share of the last log price that is kept, for mean reversion. None stands for 1.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxis
+        >>> dt = jnp.full(12, 1 / 12)  # Black-Scholes by months, at a rate of 5% and a volatility of 20%
+        >>> steps = jaxis.GaussianSteps(mean=(0.05 - 0.2**2 / 2) * dt, scale=0.2 * jnp.sqrt(dt))
     """
 
     mean: Number
@@ -100,9 +106,22 @@ class GaussianSteps(NamedTuple):
 
 
 class GaussianModel(Model):
-    """A model that declares its Gaussian part, and so gets conditioning and every Greek.
+    """The base for your own model, if its log returns are normal once all other noise is known.
 
-    Write `steps`, and `other_noise` if there is any. The normals come first among the sources.
+    That holds for most models with jumps, a random variance or a random clock. Write `steps`, and `other_noise` if
+    there is any. jaxis then knows the density of a path, and so gives conditioning and every Greek. The fields and
+    the flags are those of `Model`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxis
+        >>> class Lognormal(jaxis.GaussianModel):
+        ...     sigma: float
+        ...     def steps(self, times):
+        ...         dt = jnp.diff(times, prepend=0)
+        ...         return jaxis.GaussianSteps((self.rate - self.sigma**2 / 2) * dt, self.sigma * jnp.sqrt(dt))
+        >>> model = Lognormal(spot=100, rate=0.05, sigma=0.2)
+        >>> print(f"{jaxis.price(jax.random.key(0), model, jaxis.European(strike=100, maturity=1)).value:.2f}")
+        10.45
     """
 
     def __init_subclass__(cls) -> None:

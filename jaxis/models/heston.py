@@ -60,24 +60,32 @@ class JumpEffects(NamedTuple):
 
 
 class Heston(CorrelatedModel, Bridged):
-    """Assets whose variance `v` follows `dv = kappa (long_variance - v) dt + vol_of_vol sqrt(v) dW`.
+    """One asset or several whose variance is random and reverts to a mean.
 
-    The Feller condition need not hold. The variance takes sub-steps between the option's dates,
-    which leaves a bias; the status is `STEP_BIAS` where it may matter. The discounted price is a
-    martingale whatever their length.
+        dS / S = (rate - dividend_yield) dt + sqrt(v) dB
+        dv     = kappa (long_variance - v) dt + vol_of_vol sqrt(v) dW,    dB dW = spot_vol_correlation dt
+
+    The Feller condition need not hold. Paths take time steps, which leave a small bias; the status is `STEP_BIAS` where
+    it may matter. With several assets, each field of the variance is one number for all, or one for each.
 
     Args:
-        spot, rate, dividend_yield, dividends: as in `BlackScholes`. With several assets, each of the next five
-            fields is one number for all, or one for each.
-        variance: the initial variance, which is the square of a volatility.
-        kappa: its rate of mean reversion.
-        long_variance: the level that it reverts to.
-        vol_of_vol: the volatility of the variance.
-        spot_vol_correlation: of the Brownian motions of the price and the variance.
-        correlation: of the Brownian motions of the prices; one number for all pairs, or a matrix. Each variance is
-            driven by its own price's motion, and by one that is independent of all else.
-        n_substeps: steps between two dates; uneven dates share them by the lengths of their gaps.
-            None picks enough from the maturity, which must then be concrete, and from the fields that are.
+        spot, rate, dividend_yield, dividends: as in `BlackScholes`.
+        variance: today's variance, often written v0; 0.04 is a volatility of 20%.
+        kappa: its rate of mean reversion, per year.
+        long_variance: the level that it reverts to, often written θ.
+        vol_of_vol: the volatility of the variance, often written σ or ξ.
+        spot_vol_correlation: the correlation of `B` and `W`, often written ρ.
+        correlation: that of the assets' `B`: one number for all pairs, or a matrix. Each variance is driven by its
+            own asset's `B`, and by a motion that is independent of all else.
+        n_substeps: time steps for each date of the option; uneven gaps share them in proportion to their lengths. By
+            default jaxis picks enough, which needs a maturity that is not traced.
+
+    Example:
+        >>> import jaxis
+        >>> heston = dict(variance=0.04, kappa=1.5, long_variance=0.04, vol_of_vol=0.5, spot_vol_correlation=-0.7)
+        >>> model = jaxis.Heston(spot=100, rate=0.05, **heston)
+        >>> print(f"{jaxis.fourier_price(model, jaxis.European(strike=100, maturity=1)):.2f}")
+        10.06
     """
 
     variance: Number = number(NON_NEGATIVE, ndim=1)

@@ -22,17 +22,19 @@ _VOLATILITY = Domain("a lognormal volatility from 0 to 5 (write 20% as 0.2)", lo
 
 
 class LocalVol(LocalDiffusion):
-    """One asset with `dS / S = (rate - dividend_yield) dt + fn(t, S) dW`, and perhaps jumps.
+    """One asset whose volatility is your function of time and price, with or without jumps.
 
-    Steps between the option's dates leave a bias; the status is `STEP_BIAS` where it may matter. A price that
-    reaches 0 stays there.
+        dS / S = (rate - dividend_yield) dt + fn(t, S) dW
+
+    Paths take time steps, which leave a bias; the status is `STEP_BIAS` where it may matter. A price of 0 stays there.
 
     Args:
         spot, rate, dividend_yield, dividends: as in `BlackScholes`, for one asset.
-        fn: `fn(t, spot)`, or `fn(t, spot, params)` if there are `params`, gives the lognormal volatility from two
-            single numbers. It may have kinks, and may jump in `t`. Derivatives need it continuous in all else.
+        fn: `fn(t, spot)`, or `fn(t, spot, params)` if there are `params`. From a time in years and a price, each one
+            number, it gives the lognormal volatility. It may have kinks, and may jump in `t`. For derivatives it must
+            be continuous in the price and in `params`.
         params: any pytree, such as numbers or a network. New values do not recompile.
-        jumps: a law of jumps in the log price, such as `NormalJumps(intensity, mean, std)`, or None.
+        jumps: a `JumpLaw` of jumps in the log price, such as `NormalJumps(intensity, mean, std)`.
         n_substeps: as in `Heston`.
 
     Example:

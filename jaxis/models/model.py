@@ -25,26 +25,36 @@ _LAW = ("noise", "other_noise", "path", "steps")
 
 
 class Model(Record, abc.ABC):
-    """The base of all models. Subclass it, or better `GaussianModel`, to add your own.
+    """The base of all models. To add your own, subclass it and write `noise` and `path`.
 
-    A subclass is a frozen dataclass and a pytree without further ado. A field may hold numbers, a jump
-    law, or any pytree, such as a network. Declare a count or a flag with
-    `dataclasses.field(metadata={"static": True})`.
+    A subclass becomes a frozen dataclass and a pytree by itself. A field may hold numbers, a jump law, or any pytree,
+    such as a network. Declare a count or a flag with `dataclasses.field(metadata={"static": True})`.
 
-    With only `noise` and `path`, a model gets tuning, Sobol points, meshes, and the first
-    derivatives of continuous payoffs. Gamma and the Greeks of other payoffs need `GaussianModel`.
+    Such a model gets importance sampling, Sobol points, meshes, and the first derivatives of continuous payoffs.
+    For gamma, and for the Greeks of payoffs that jump, subclass `GaussianModel` instead.
 
     Args:
-        spot: today's price; a vector makes several assets.
-        rate: the continuous interest rate, which discounts. One number, or a `Curve`.
-        dividend_yield: continuous; one number, one for each asset, or a `Curve`.
-        dividends: `Dividends(times, cash)`, or None.
+        spot: today's price. A list makes several assets.
+        rate: the interest rate, continuously compounded, at which payoffs are discounted. One number, or a `Curve`.
+        dividend_yield: the continuous yield: one number, one for each asset, or a `Curve`.
+        dividends: cash dividends, as `Dividends(times, cash)`.
 
     Attributes:
         takes_curves: set it to True in a class that reads `rate` and `dividend_yield` only through `carry` and
             `discount_factor`. Otherwise a `Curve` in those fields is refused.
         takes_dividends: set it to True in a class that is right on any dates, and whose returns do not depend
             on the price, or which is a `GaussianModel`, or which has its own `path_with_dividends`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxis
+        >>> class Bachelier(jaxis.Model):
+        ...     width: float  # the standard deviation of a year's move in the price
+        ...     def noise(self, times):
+        ...         return (jaxis.Normal(len(times), times),)
+        ...     def path(self, times, normals):
+        ...         moves = self.width * jnp.sqrt(jnp.diff(times, prepend=0)) * normals
+        ...         return (self.spot + jnp.cumsum(moves))[:, None]
+        >>> model = Bachelier(spot=100, rate=0, width=20)
     """
 
     spot: Number = number(POSITIVE, ndim=1)

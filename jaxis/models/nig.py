@@ -15,14 +15,26 @@ from jaxis.numerics.complex import reciprocal, sqrt
 
 
 class NIG(LevyModel):
-    """The log price moves by `beta * I + W(I)`, where the clock `I` is an inverse Gaussian process. Steps are exact.
+    """Normal inverse Gaussian: a Brownian motion that runs on a random clock. Paths are exact on any dates.
+
+        log S(t) = log spot + drift t + beta I(t) + W(I(t))
+
+    The clock `I(t)` is inverse Gaussian, of mean `delta t / sqrt(alpha**2 - beta**2)` and shape `(delta t)**2`. The
+    drift makes the mean price grow at `rate - dividend_yield`.
 
     Args:
         spot, rate, dividend_yield, dividends: as in `BlackScholes`.
         alpha: how fast the tails fall: the upper at the rate `alpha - beta`, and the lower at `alpha + beta`.
         beta: the skew. It lies between `-alpha` and `alpha - 1`.
-        delta: the scale, per year. With no skew, the variance is `delta / alpha` a year.
-        correlation: of the Brownian motions. Several assets share one clock, and so these three fields.
+        delta: the scale, per year. With no skew, the variance is `delta / alpha` a year. In `greeks` it is
+            `"model.delta"`.
+        correlation: that of the Brownian motions. Several assets share one clock, and so these three fields.
+
+    Example:
+        >>> import jaxis
+        >>> model = jaxis.NIG(spot=100, rate=0.05, alpha=15, beta=-5, delta=0.5)
+        >>> print(f"{jaxis.fourier_price(model, jaxis.European(strike=100, maturity=1)):.2f}")
+        10.28
     """
 
     alpha: Number = number(POSITIVE)

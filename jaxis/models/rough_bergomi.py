@@ -49,18 +49,26 @@ class _Step(NamedTuple):
 
 
 class RoughBergomi(SteppedModel, GaussianModel):
-    """One asset with the variance `variance(t) * exp(vol_of_vol * Y(t) - vol_of_vol**2 * t**(2 * hurst) / 2)`.
+    """One asset whose variance is lognormal and rougher than a Brownian motion, as in Bayer, Friz and Gatheral (2016).
 
-    `Y(t)` is `sqrt(2 * hurst)` times the integral of `(t - s)**(hurst - 1/2) dW(s)`, as in Bayer, Friz and Gatheral
-    (2016). Steps between the option's dates leave a bias; the status is `STEP_BIAS` where it may matter.
+        dS / S = (rate - dividend_yield) dt + sqrt(v) dB,    dB dW = spot_vol_correlation dt
+        v(t)   = variance(t) exp(vol_of_vol Y(t) - vol_of_vol**2 t**(2 hurst) / 2)
+        Y(t)   = sqrt(2 hurst) ∫ (t - s)**(hurst - 1/2) dW(s)
+
+    Paths take time steps, which leave a bias; the status is `STEP_BIAS` where it may matter.
 
     Args:
         spot, rate, dividend_yield, dividends: as in `BlackScholes`, for one asset.
-        variance: the forward variance, which is the square of a volatility. It may be a `Curve`.
+        variance: the forward variance; 0.04 is a volatility of 20%. It may be a `Curve`.
         hurst: above 0 and at most 0.5. The lower it is, the rougher the variance.
         vol_of_vol: often written η.
-        spot_vol_correlation: of `W` and the price's Brownian motion. It may not be positive.
+        spot_vol_correlation: the correlation of `B` and `W`. It may not be positive.
         n_substeps: as in `Heston`.
+
+    Example:
+        >>> import jaxis
+        >>> rough = dict(variance=0.055, hurst=0.07, vol_of_vol=1.9, spot_vol_correlation=-0.9)
+        >>> model = jaxis.RoughBergomi(spot=100, rate=0, **rough)
     """
 
     variance: Number = number(NON_NEGATIVE, curve=True)

@@ -22,15 +22,25 @@ _LARGEST_EXPONENT = 60.0  # far out, an intensity of 0 would otherwise multiply 
 
 
 class SVCJ(Bates):
-    """Bates's model, in which each jump also lifts the variance by an exponential `Z`.
+    """`Bates` in which each jump also lifts the variance, as in Duffie, Pan and Singleton (2000).
 
-    The log price then jumps by a normal of mean `jump_mean + jump_correlation * Z`.
+        jump in the variance:   Z ~ Exponential(mean = variance_jump_mean)
+        jump in the log price:  Normal(jump_mean + jump_correlation * Z, jump_std**2)
 
     Args:
         spot, rate, dividend_yield, dividends, variance, kappa, long_variance, vol_of_vol, spot_vol_correlation,
             correlation, n_substeps, jump_intensity, jump_mean, jump_std: as in `Bates`.
-        variance_jump_mean: the mean of `Z`.
-        jump_correlation: a slope, and so not held between -1 and 1. It must be below `1 / variance_jump_mean`.
+        variance_jump_mean: the mean of `Z`, in units of variance.
+        jump_correlation: a slope, despite its usual name, and so not held between -1 and 1. It must be below
+            `1 / variance_jump_mean`.
+
+    Example:
+        >>> import jaxis
+        >>> heston = dict(variance=0.04, kappa=1.5, long_variance=0.04, vol_of_vol=0.5, spot_vol_correlation=-0.7)
+        >>> jumps = dict(jump_intensity=0.5, jump_mean=-0.1, jump_std=0.15)
+        >>> model = jaxis.SVCJ(spot=100, rate=0.05, variance_jump_mean=0.05, jump_correlation=-0.4, **heston, **jumps)
+        >>> print(f"{jaxis.fourier_price(model, jaxis.European(strike=100, maturity=1)):.2f}")
+        12.09
     """
 
     variance_jump_mean: Number = number(NON_NEGATIVE, ndim=1)

@@ -15,14 +15,25 @@ from jaxis.numerics.complex import log_ratio
 
 
 class VarianceGamma(LevyModel):
-    """The log price moves by `theta * G + sigma * W(G)`, where the clock `G` is a gamma process. Steps are exact.
+    """A Brownian motion with drift that runs on a random clock. Paths are exact on any dates.
+
+        log S(t) = log spot + drift t + theta G(t) + sigma W(G(t))
+
+    The clock `G(t)` is gamma, of mean `t` and variance `nu t`. The drift makes the mean price grow at
+    `rate - dividend_yield`, which needs `nu * (theta + sigma**2 / 2) < 1`.
 
     Args:
         spot, rate, dividend_yield, dividends: as in `BlackScholes`.
-        sigma: the volatility of the Brownian motion.
-        nu: the variance of a year on the clock, whose mean is 1. It sets the kurtosis.
-        theta: the drift of the Brownian motion, which sets the skew. In `greeks` it is `"model.theta"`.
-        correlation: of the Brownian motions. Several assets share one clock, and so one `nu`.
+        sigma: the annual volatility of the Brownian motion.
+        nu: the variance of one year on the clock. It sets the kurtosis.
+        theta: the annual drift of the Brownian motion, which sets the skew. In `greeks` it is `"model.theta"`.
+        correlation: that of the Brownian motions. Several assets share one clock, and so one `nu`.
+
+    Example:
+        >>> import jaxis
+        >>> model = jaxis.VarianceGamma(spot=100, rate=0.1, sigma=0.12, nu=0.2, theta=-0.14)
+        >>> print(f"{jaxis.fourier_price(model, jaxis.European(strike=90, maturity=1)):.2f}")
+        19.10
     """
 
     sigma: Number = number(NON_NEGATIVE, ndim=1)

@@ -30,12 +30,20 @@ class _Totals(NamedTuple):
 
 
 class CompoundPoisson(Jumping, kw_only=False):
-    """Sums of jumps. A draw has the shape of the law's fields.
+    """Noise for `expectation` or a model: the sum `Y[1] + ... + Y[N]` of a Poisson number of independent jumps.
+
+    A draw has the shape of the law's fields. Importance sampling changes both how many jumps come and their sizes.
 
     Args:
-        jumps: the law, such as `NormalJumps(intensity, mean, std)`.
-        times: without them, a draw is the sum over one unit of time. With them it has a further,
-            leading axis: the sum between each date and the one before.
+        jumps: a `JumpLaw`, such as `NormalJumps(intensity, mean, std)`.
+        times: increasing dates, in years. With them a draw gains a leading axis, which holds the sum between each
+            date and the one before. Without them it is the sum over one year.
+
+    Example:
+        >>> import jax, jaxis
+        >>> jumps = jaxis.CompoundPoisson(jaxis.NormalJumps(intensity=3, mean=0.5, std=0.1))
+        >>> print(f"{jaxis.expectation(jax.random.key(0), lambda total: total, jumps).value:.1f}")
+        1.5
     """
 
     _is_scored: bool = static(False, init=False, repr=False)

@@ -94,13 +94,18 @@ class _Shiftable(Source, kw_only=False):
 
 
 class Normal(_Shiftable, kw_only=False):
-    """Independent standard normals. The tilt shifts their mean.
+    """Noise for `expectation` or a model: independent standard normals. Importance sampling shifts their mean.
 
     Args:
-        shape: of one draw; an int or a tuple.
-        times: in a model, the date that each row leads up to. The rows are then taken for Brownian
-            increments: the reduced basis has one drift a column, and Sobol points follow the
-            principal components.
+        shape: the shape of one draw, as an int or a tuple. By default it is one number.
+        times: pass these if the rows are the steps of Brownian motions: the date, in years, on which each row's
+            step ends. The draws are still standard normals, but the tuning then needs only one drift for each
+            column, and Sobol points go to the principal components of the path.
+
+    Example:
+        >>> import jax, jaxis
+        >>> print(f"{jaxis.expectation(jax.random.key(0), lambda g: g.sum() > 4, jaxis.Normal(4)).value:.3f}")
+        0.023
     """
 
     times: Number = number(NON_NEGATIVE, None, ndim=1)
@@ -162,10 +167,18 @@ class Normal(_Shiftable, kw_only=False):
 
 
 class Uniform(_Shiftable, kw_only=False):
-    """Independent uniforms, strictly between 0 and 1. `"auto"` shifts the mean of the normal behind each.
+    """Noise for `expectation` or a model: independent uniforms, strictly between 0 and 1.
+
+    To get any other law, apply its inverse distribution function. `"auto"` draws each uniform as `Φ(G)` and shifts
+    the mean of the normal `G`. In float32 no draw is nearer to 1 than 6e-8, so put a far tail at 0.
 
     Args:
-        shape: of one draw; an int or a tuple.
+        shape: the shape of one draw, as an int or a tuple. By default it is one number.
+
+    Example:
+        >>> import jax, jaxis
+        >>> print(f"{jaxis.expectation(jax.random.key(0), lambda u: u.max(), jaxis.Uniform(3)).value:.2f}")
+        0.75
     """
 
     tilt_kinds: ClassVar[tuple[str, ...]] = ("uniform",)

@@ -14,15 +14,16 @@ from jaxis.numerics.gamma import LEAST_SHAPE, GammaQuantiles
 
 
 class Gamma(Clock, kw_only=False):
-    """Independent gamma draws, of mean `shape * scale`. `"auto"` gives them an Esscher tilt.
+    """Noise for `expectation` or a model: independent gamma draws, of mean `shape * scale`.
 
-    A draw has the broadcast shape of the two fields. One that is too small for the floating type is its least
-    positive number.
+    The density is proportional to `x**(shape - 1) * exp(-x / scale)`. A draw has the broadcast shape of the two
+    fields. One that would underflow is the least positive float. `"auto"` changes the scale (an Esscher tilt).
 
     Args:
-        shape: the law's parameter. Where it is 0, so is the draw.
+        shape: the law's shape parameter, and not the shape of an array. Where it is 0, so is the draw.
         scale: one over the rate.
-        times: in a model, the date that each row leads up to. The rows then share one tilt.
+        times: pass these if the rows are the steps of a random clock: the date, in years, on which each row's step
+            ends. The rows then share one tilt.
 
     Example:
         >>> import jax, jaxis

@@ -18,14 +18,20 @@ _LEAST_RATIO, _MOST_RATIO = 1e-12, 1e12  # of the shape to the mean; no uniform 
 
 
 class InverseGaussian(Clock, kw_only=False):
-    """Independent inverse Gaussian draws, of variance `mean**3 / shape`. `"auto"` gives them an Esscher tilt.
+    """Noise for `expectation` or a model: independent inverse Gaussian draws, of variance `mean**3 / shape`.
 
-    A draw has the broadcast shape of the two fields.
+    A draw has the broadcast shape of the two fields. `"auto"` gives it an Esscher tilt.
 
     Args:
-        mean: where it is 0, so is the draw.
-        shape: the law's parameter, often written λ. It may be 0 only where the mean is.
-        times: in a model, the date that each row leads up to. The rows then share one tilt.
+        mean: the mean of a draw. Where it is 0, so is the draw.
+        shape: the law's shape parameter, often written λ. It may be 0 only where the mean is.
+        times: as in `Gamma`.
+
+    Example:
+        >>> import jax, jaxis
+        >>> clock = jaxis.InverseGaussian(mean=2, shape=8)
+        >>> print(f"{jaxis.expectation(jax.random.key(0), lambda x: x**2, clock).value:.1f}")
+        5.0
     """
 
     mean: Number = number(NON_NEGATIVE, ndim=None)

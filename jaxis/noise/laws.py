@@ -86,12 +86,18 @@ class JumpLaw(Record, abc.ABC, kw_only=False):
 
 
 class NormalJumps(JumpLaw, kw_only=False):
-    """Normal sizes, as in Merton's model.
+    """Jumps of normal size, as in Merton's model. In a model, a size is a change in the log price.
 
     Args:
-        intensity: expected jumps a year.
-        mean: of one size.
-        std: the standard deviation of one size.
+        intensity: the expected number of jumps a year.
+        mean: the mean size of a jump.
+        std: the standard deviation of its size.
+
+    Example:
+        >>> import jaxis
+        >>> crashes = jaxis.NormalJumps(intensity=0.1, mean=-0.3, std=0.1)  # once in ten years, both assets at once
+        >>> own = dict(jump_intensity=1, jump_mean=0, jump_std=0.05)
+        >>> model = jaxis.Merton(spot=[100, 50], rate=0.03, sigma=0.2, systemic=crashes, **own)
     """
 
     mean: Number = number(ndim=None)
@@ -115,13 +121,22 @@ class NormalJumps(JumpLaw, kw_only=False):
 
 
 class DoubleExponentialJumps(JumpLaw, kw_only=False):
-    """Exponential sizes of either sign, as in Kou's model.
+    """Jumps of exponential size and either sign, as in Kou's model.
+
+    The density of a size `y` is `p_up * eta_up * exp(-eta_up * y)` above 0, and
+    `(1 - p_up) * eta_down * exp(eta_down * y)` below.
 
     Args:
-        intensity: expected jumps a year.
+        intensity: the expected number of jumps a year.
         p_up: the probability that a jump is upward.
-        eta_up: one over the mean of an upward jump.
-        eta_down: one over the mean length of a downward jump.
+        eta_up: one over the mean size of an upward jump.
+        eta_down: one over the mean size of a downward jump, as a positive number.
+
+    Example:
+        >>> import jaxis
+        >>> law = jaxis.DoubleExponentialJumps(intensity=1, p_up=0.3, eta_up=25, eta_down=10)
+        >>> print(f"{law.growth():.4f}")  # what a year's jumps add to the log of the mean price
+        -0.0511
     """
 
     p_up: Number = number(PROBABILITY, ndim=None)

@@ -69,10 +69,15 @@ class Counting(Source):
 
 
 class Poisson(Counting, kw_only=False):
-    """Independent Poisson counts, as int32. The tilt changes their mean.
+    """Noise for `expectation` or a model: independent Poisson counts, as int32. Importance sampling changes their mean.
 
     Args:
-        mean: a number or an array; a draw has its shape.
+        mean: the expected count, as a number or an array. A draw has its shape.
+
+    Example:
+        >>> import jax, jaxis
+        >>> print(f"{jaxis.expectation(jax.random.key(0), lambda n: n >= 10, jaxis.Poisson(1)).value:.1e}")
+        1.1e-07
     """
 
     mean: Number = number(INTENSITY, ndim=None)

@@ -14,16 +14,25 @@ from jaxis.options.option import Scheduled, Struck, arrays_for, is_empty
 
 
 class Asian(Struck, Scheduled, Conditional):
-    """A call or put on the average of one asset's fixings, paid at maturity.
+    """A call or put on the average of one asset's fixings. At maturity the call pays `max(average - strike, 0)`.
 
     Args:
-        strike: None floats it: the call then pays `(price at maturity - average)+`.
+        strike: as in `European`. None makes it float: the call then pays `max(S - average, 0)`, where `S` is the
+            price at maturity.
         maturity, kind: as in `European`.
-        n_steps: fixings at `j * maturity / n_steps`, for j from 1. Or pass `times`.
-        times: increasing; the last may come before maturity. It is `()` once every fixing is past.
+        n_steps: the number of fixings, evenly spaced, with the last at maturity. Pass this or `times`.
+        times: the dates of the fixings, in years from today, in increasing order. The last may come before maturity.
+            Pass `()` once every fixing is past.
         average: `"arithmetic"` or `"geometric"`.
         include_spot: whether today's price is a fixing too.
         past_fixings: the prices already fixed, which count in the average like the others.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
+        >>> monthly = jaxis.Asian(strike=100, maturity=1, n_steps=12)
+        >>> print(f"{jaxis.price(jax.random.key(0), model, monthly).value:.1f}")
+        6.2
     """
 
     strike: Number = number(NON_NEGATIVE, nullable=True)

@@ -29,33 +29,43 @@ _OBSERVATIONS_A_BUCKET = 4
 
 
 class Autocallable(Scheduled, Triggered):
-    """A note on the worst performance, `min(prices / initial_levels)`. Levels are in those terms.
+    """A note that pays coupons, repays early if its assets do well, and may lose capital if they do badly.
 
-    On each date, while it lives, it pays a coupon if the performance is at or above
-    `coupon_barrier`, and it ends and repays the notional if it is at or above `autocall_barrier`.
-    If it outlives the last date, it repays at maturity, less `notional * (1 - performance / strike)+`
-    if it was knocked in.
+    All follows from the *performance*, `min(prices / initial_levels)`. Every barrier and the strike are in those
+    terms, so write 70% as 0.7. On each observation date, while the note lives:
+
+    - it pays a coupon if the performance is at or above `coupon_barrier`;
+    - it repays the notional and ends if the performance is at or above `autocall_barrier`.
+
+    If it outlives the last date, it repays the notional at maturity. If it was knocked in, it repays
+    `notional * min(performance / strike, 1)` instead, by the performance on that last date.
 
     Args:
         maturity: in years.
         n_steps, times: the observation dates, as in `Asian`.
         notional: what it repays.
-        coupon: of one date, as a share of the notional. One number, or one for each date.
-        autocall_barrier: one number, or one for each date: falling for a step-down, infinity for
-            a date with no call.
-        coupon_barrier: likewise. By default the autocall barrier.
+        coupon: what one date pays, as a share of the notional, and not a yearly rate. One number, or one for each date.
+        autocall_barrier: one number, or one for each date. Use infinity for a date on which it cannot be called.
+        coupon_barrier: one number, or one for each date. By default it is the autocall barrier.
         memory: whether a coupon that is paid brings the missed ones with it.
-        knock_in_barrier: the put is knocked in by a performance below it.
-        knock_in_on: `"last"` watches the last date, `"all"` every date, and `"continuous"` all the time from today
-            to the last date.
-        knock_in_times: exactly the dates on which the knock-in is watched, in place of `knock_in_on`.
-            They increase, end by maturity, and may be `()`.
-        strike: of the put.
-        initial_levels: the prices fixed at issue. By default the spot, which leaves no delta.
-        knocked_in: whether the put has already been knocked in.
+        knock_in_barrier: a performance below this knocks the note in.
+        knock_in_on: when that is watched: on the `"last"` date, on `"all"` dates, or `"continuous"` from today to
+            the last date.
+        knock_in_times: exactly the dates on which it is watched, in place of `knock_in_on`. They increase, end by
+            maturity, and may be `()`.
+        strike: the performance below which a note that was knocked in loses capital.
+        initial_levels: the prices fixed at issue. By default they are the spots and move with them, so that delta is 0.
+        knocked_in: whether it has already been knocked in.
         missed_coupons: how many have been missed since the last that was paid, each the size of the next.
             Without `memory` they are lost.
         n_substeps: for a continuous knock-in, as in `Barrier`.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
+        >>> note = jaxis.Autocallable(maturity=1, n_steps=4, notional=100, coupon=0.02, knock_in_barrier=0.7)
+        >>> print(f"{jaxis.price(jax.random.key(0), model, note).value:.1f}")
+        98.2
     """
 
     notional: Number = number(default=1.0)

@@ -40,22 +40,31 @@ _OUT_OF_REACH = 1e4  # a log distance
 
 
 class Barrier(Struck, Monitored, Conditional, Triggered):
-    """A call or put that is knocked out, or in, if a barrier is reached on one of its dates.
+    """A call or put that is cancelled (knocked out), or comes alive (knocked in), if the price reaches a barrier.
 
-    Today is not one of the dates. With several assets, any of them may reach its own barrier.
+    By default the barriers are watched on the option's dates, and today is not one of them. With several assets, it is
+    enough that any one reaches its own barrier.
 
     Args:
         strike, maturity, kind: as in `Basket`.
-        n_steps, times: the dates, as in `Asian`.
-        lower: reached by a price at or below it. One number, or one for each asset.
-        upper: reached by a price at or above it. Likewise.
+        n_steps, times: the dates on which the barriers are watched, as in `Asian`.
+        lower: a price at or below this reaches it. One number, or one for each asset.
+        upper: a price at or above this reaches it. Pass either barrier, or both.
         knock: `"out"` or `"in"`.
-        weights: the call or put is on `sum(weights * prices)`. Needed with several assets.
-        rebate: paid at maturity if the option is knocked out, or is never knocked in.
+        weights: the call or put is on `sum(weights * prices)`. They are needed with several assets.
+        rebate: cash that is paid at maturity if the option is knocked out, or is never knocked in.
         touched: whether a barrier has already been reached. What is left is the rebate, or the plain call or put.
         monitoring: `"discrete"` watches the dates. `"continuous"` watches all the time, today included, and needs
             no dates.
-        n_substeps: steps from one date to the next, where continuous watching needs a time step. None picks enough.
+        n_substeps: time steps for each date, under a model that needs them for continuous watching. By default
+            jaxis picks enough.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
+        >>> down_and_out = jaxis.Barrier(strike=100, maturity=1, lower=90, n_steps=12)
+        >>> print(f"{jaxis.price(jax.random.key(0), model, down_and_out).value:.1f}")
+        9.6
     """
 
     strike: Number = number()

@@ -13,12 +13,19 @@ from jaxis.options.option import Struck, lowest_price, never_pays
 
 
 class Basket(Struck, Conditional):
-    """A call or put on `sum(weights * prices)` at maturity.
+    """A call or put on a weighted sum. At maturity the call pays `max(sum(weights * prices) - strike, 0)`.
 
     Args:
-        weights: one for each asset, of either sign, so spreads too.
+        weights: one for each asset, of either sign, so that a spread is a basket too.
         strike: of either sign.
         maturity, kind: as in `European`.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=[100, 100], rate=0.05, sigma=0.2, correlation=0.5)
+        >>> exchange = jaxis.Basket(weights=[1, -1], strike=0, maturity=1)
+        >>> print(f"{jaxis.price(jax.random.key(0), model, exchange).value:.1f}")
+        8.0
     """
 
     strike: Number = number()
@@ -40,10 +47,18 @@ class Basket(Struck, Conditional):
 
 
 class BestOf(Struck):
-    """A call or put on the highest of the prices at maturity.
+    """A call or put on the highest of several prices. At maturity the call pays `max(max(prices) - strike, 0)`.
+
+    It compares prices, not returns. For the best return, give every asset the same spot.
 
     Args:
         strike, maturity, kind: as in `European`.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=[100, 100], rate=0.05, sigma=0.2, correlation=0.5)
+        >>> print(f"{jaxis.price(jax.random.key(0), model, jaxis.BestOf(strike=100, maturity=1)).value:.1f}")
+        15.5
     """
 
     def payoff(self, path: jax.Array) -> jax.Array:
@@ -51,10 +66,18 @@ class BestOf(Struck):
 
 
 class WorstOf(Struck):
-    """A call or put on the lowest of the prices at maturity.
+    """A call or put on the lowest of several prices. At maturity the call pays `max(min(prices) - strike, 0)`.
+
+    It compares prices, not returns. For the worst return, give every asset the same spot.
 
     Args:
         strike, maturity, kind: as in `European`.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=[100, 100], rate=0.05, sigma=0.2, correlation=0.5)
+        >>> print(f"{jaxis.price(jax.random.key(0), model, jaxis.WorstOf(strike=100, maturity=1)).value:.1f}")
+        5.4
     """
 
     def payoff(self, path: jax.Array) -> jax.Array:

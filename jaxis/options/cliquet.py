@@ -21,18 +21,28 @@ def _ordered(scope: str, floor: Number, cap: Number) -> Iterator[Condition]:
 
 
 class Cliquet(Scheduled):
-    """Pays at maturity the sum of one asset's returns from date to date, each and all within bounds.
+    """Pays the sum of one asset's returns from each reset date to the next, with floors and caps. At maturity that is
 
-    A return is `price / previous price - 1`, the first from the spot. A bound of None is no bound.
+        notional * clip(sum(clip(returns, local_floor, local_cap)), global_floor, global_cap)
+
+    A return is `price / previous price - 1`, and the first is from the spot. Write a bound of 5% as 0.05. A bound of
+    None is no bound.
 
     Args:
         maturity: in years.
         n_steps, times: the reset dates, as in `Asian`.
-        notional: multiplies the sum.
-        local_floor, local_cap: on each return.
-        global_floor, global_cap: on their sum.
-        last_reset: the price at the last reset that is past. The first return is then from it.
+        notional: what the sum is multiplied by.
+        local_floor, local_cap: the bounds on each return.
+        global_floor, global_cap: the bounds on their sum.
+        last_reset: for a trade under way, the price at the last reset. The first return is then from that.
         accrued: the sum of the past returns, each within its local bounds. The global bounds apply to it too.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
+        >>> quarterly = jaxis.Cliquet(maturity=1, n_steps=4, notional=100, local_floor=0, local_cap=0.05)
+        >>> print(f"{jaxis.price(jax.random.key(0), model, quarterly).value:.1f}")
+        8.2
     """
 
     notional: Number = number(default=1.0)

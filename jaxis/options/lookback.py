@@ -14,18 +14,25 @@ from jaxis.options.watched import WatchedLookback
 
 
 class Lookback(Struck, Monitored):
-    """A call or put on one asset's extreme over the spot and the dates, or over all time up to maturity.
+    """A call or put on one asset's highest or lowest price, today's included.
 
-    The call pays `(highest - strike)+` and the put `(strike - lowest)+`.
+    At maturity the call pays `max(highest - strike, 0)`, and the put `max(strike - lowest, 0)`.
 
     Args:
-        strike: None floats it. The call then pays `(price at maturity - lowest)+`, and the put
-            `(highest - price at maturity)+`.
+        strike: as in `European`. None makes it float: the call then pays `S - lowest` and the put `highest - S`, if
+            positive, where `S` is the price at maturity.
         maturity, kind: as in `European`.
-        n_steps, times: the dates, as in `Asian`.
-        past_extreme: the highest price so far, or the lowest, whichever the payoff reads. The spot still counts.
+        n_steps, times: the dates on which the price is watched, as in `Asian`.
+        past_extreme: for a trade under way, the highest price so far, or the lowest, whichever the payoff reads.
         monitoring: `"discrete"` watches the dates. `"continuous"` watches all the time, and needs no dates.
         n_substeps: for continuous watching, as in `Barrier`.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
+        >>> floating = jaxis.Lookback(strike=None, maturity=1, monitoring="continuous")
+        >>> print(f"{jaxis.price(jax.random.key(0), model, floating).value:.1f}")
+        17.2
     """
 
     strike: Number = number(NON_NEGATIVE, nullable=True)

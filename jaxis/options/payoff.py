@@ -15,17 +15,18 @@ from jaxis.runtime.closure import Closure
 
 
 class Payoff(Scheduled):
-    """Any function of one path.
+    """An option that pays whatever your function says of one path of prices.
 
     Args:
-        fn: `fn(path)`, or `fn(path, params)` if there are `params`. The path has shape
-            (dates + 1, assets), and its row 0 is the spot. It returns one amount, paid at maturity.
+        fn: `fn(path)`, or `fn(path, params)` if there are `params`, written in `jax.numpy`. The path has the shape
+            (dates + 1, assets), and its row 0 is the spot. It returns one amount, not discounted, paid at maturity.
         maturity: in years.
         n_steps, times: the dates, as in `Asian`. With neither, maturity is the only date.
         params: any pytree, such as numbers or a network. New values do not recompile, and `vmap` can run over them.
-        continuous: a promise that `fn` is continuous in the path and in its parameters. It gives
-            less noisy Greeks, and derivatives in `params` and in what `fn` closes over.
-        cash_flows: `fn` returns one amount for each date, paid on that date.
+        continuous: your promise that `fn` has no jumps, in the path or in its parameters; kinks are fine. It gives
+            less noisy Greeks, and derivatives in `params` and in what `fn` closes over. A false promise makes
+            derivatives wrong, but not the price.
+        cash_flows: whether `fn` returns one amount for each date, paid on that date.
 
     Example:
         >>> import jax.numpy as jnp, jaxis

@@ -12,10 +12,10 @@ from jaxis.options.option import Option, arrays_for
 
 
 class Portfolio(Record, kw_only=False):
-    """So many of each of some trades. `price` and `greeks` give the netted value, with an error bar of its own.
+    """Several trades as one position, worth `sum(quantities * values)`.
 
-    Each trade keeps its own dates, tuning and estimator of Greeks. All draw the same number of paths from
-    the same key, so the errors of trades that offset each other offset too.
+    `price` and `greeks` give the netted value, with an error bar of its own. Each trade keeps its own dates and
+    tuning. All draw the same number of paths from the same key, so where trades offset each other their errors do too.
 
     Args:
         options: a list of any options, portfolios included.

@@ -14,12 +14,19 @@ from jaxis.options.option import Struck
 
 
 class European(Struck, Conditional):
-    """Pays `(S - strike)+` at maturity, or `(strike - S)+` for a put.
+    """A call or put on one asset. At maturity the call pays `max(S - strike, 0)`, and the put `max(strike - S, 0)`.
 
     Args:
-        strike: zero or more.
-        maturity: in years.
+        strike: zero or more, in the currency of the spot.
+        maturity: the time to expiry and payment, in years.
         kind: `"call"` or `"put"`.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
+        >>> put = jaxis.European(strike=100, maturity=1, kind="put")
+        >>> print(f"{jaxis.price(jax.random.key(0), model, put).value:.2f}")
+        5.57
     """
 
     is_single_asset: ClassVar[bool] = True
@@ -32,12 +39,18 @@ class European(Struck, Conditional):
 
 
 class Digital(Struck, Conditional):
-    """Pays at maturity if the price is then above the strike, or below it for a put.
+    """Pays a fixed amount, or the asset, if the price at maturity is above the strike. A put pays if it is below.
 
     Args:
         strike, maturity, kind: as in `European`.
         pays: `"cash"` or `"asset"`.
         cash: the amount, if it pays cash.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
+        >>> print(f"{jaxis.price(jax.random.key(0), model, jaxis.Digital(strike=100, maturity=1)).value:.3f}")
+        0.532
     """
 
     pays: str = static("cash")

@@ -25,6 +25,13 @@ def convergence(
         level: of the band.
         label: for the legend, when several methods share the axes.
         ax: where to draw.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model, option = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2), jaxis.European(strike=100, maturity=1)
+        >>> key, crude = jax.random.key(0), jaxis.Method(tilt=())
+        >>> runs = [jaxis.price(key, model, option, method=crude, n_paths=n) for n in (2**10, 2**13, 2**16)]
+        >>> ax = jaxis.plot.convergence(runs, exact=10.4506)
     """
     check_type("estimates", estimates, Iterable, "a list of what `price` returns, one for each `n_paths`")
     runs = list(estimates)

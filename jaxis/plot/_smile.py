@@ -43,6 +43,11 @@ def smile(
 
     Returns:
         The `Axes`; or if each expiry has its own, an array of them, with the nearest first.
+
+    Example:
+        >>> import jaxis
+        >>> model = jaxis.Merton(spot=100, rate=0.05, sigma=0.2, jump_intensity=1, jump_mean=-0.1, jump_std=0.15)
+        >>> panels = jaxis.plot.smile(model, jaxis.Quotes(maturity=1, strike=[80, 100, 120], vol=[0.28, 0.26, 0.25]))
     """
     model = model.model if isinstance(model, Calibration) else model
     check_type("model", model, Model, "a model, such as `jaxis.Merton(...)`, or the result of `calibrate`")

@@ -26,6 +26,13 @@ def drift(proposal: Proposal, model: Model, option: Option, *, ax: Axes | None =
         model: the one that it was tuned for.
         option: likewise.
         ax: where to draw.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.Merton(spot=100, rate=0.05, sigma=0.2, jump_intensity=1, jump_mean=-0.1, jump_std=0.15)
+        >>> option = jaxis.Asian(strike=100, maturity=1, n_steps=4)
+        >>> tuning = jaxis.tune(jax.random.key(0), model, option, method=jaxis.Method(basis="full"))
+        >>> ax = jaxis.plot.drift(tuning.proposal, model, option)
     """
     rates = _rates("drift", proposal, model, option)
     ax = as_axes(ax)
@@ -44,6 +51,13 @@ def intensity(proposal: Proposal, model: Model, option: Option, *, ax: Axes | No
         model: the one that it was tuned for.
         option: likewise.
         ax: where to draw.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.Merton(spot=100, rate=0.05, sigma=0.2, jump_intensity=1, jump_mean=-0.1, jump_std=0.15)
+        >>> option = jaxis.Asian(strike=100, maturity=1, n_steps=4)
+        >>> tuning = jaxis.tune(jax.random.key(0), model, option, method=jaxis.Method(basis="full"))
+        >>> ax = jaxis.plot.intensity(tuning.proposal, model, option)
     """
     rates = _rates("intensity", proposal, model, option)
     ax = as_axes(ax)

@@ -37,15 +37,23 @@ _PARALLEL = {"rho": "rate.values", "vega": "sigma.values"}  # these Greeks move 
 
 
 class Greeks(Tree, Mapping[str, Measurement]):
-    """What `greeks` returns: a mapping from names to things with `.value` and `.stderr`, and a pytree.
+    """What `greeks` returns: a mapping from names to a `Measurement` each. It prints as a table, and is a pytree.
 
-    The names are `"price"`, `"delta"`, `"gamma"`, `"vega"`, `"rho"`, `"theta"`, `"maturity"`, and each
-    field of the model, such as `"jump_intensity"` or `"systemic.intensity"`. A curve has an entry for each bucket
-    in `"rate.values"`, and so on, and dividends have `"dividends.cash"`. `"price"` is a whole `Estimate`.
+    The names are `"price"`, `"delta"`, `"gamma"`, `"vega"`, `"rho"`, `"theta"`, `"maturity"`, and each field of the
+    model, such as `"jump_intensity"` or `"systemic.intensity"`. A curve has an entry for each bucket, as in
+    `"rate.values"`, and dividends have `"dividends.cash"`. `"price"` is a whole `Estimate`.
 
     Attributes:
-        status: that of the price, or `HEAVY_TAILS` if that is ok but a derivative rests on too few paths.
+        status: that of the price. If the price is ok, it is `NONFINITE` if a derivative is infinite, and
+            `HEAVY_TAILS` if one rests on too few paths.
         ok: whether the error bar of every entry that is not NaN can be trusted.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
+        >>> risk = jaxis.greeks(jax.random.key(0), model, jaxis.European(strike=100, maturity=1))
+        >>> print(f"{risk['vega'].value / 100:.3f} a point, {risk['theta'].value / 365:.4f} a day")
+        0.375 a point, -0.0176 a day
     """
 
     status: jax.Array
@@ -207,15 +215,17 @@ _GREEKS = Task(_GreeksIntegrand.of, calls.report_prepared, lambda result: result
 def greeks(key: jax.Array, model: Model, option: Trade | Iterable[Trade], **settings: Unpack[Settings]) -> Greeks:
     """The price and its derivatives, each with a standard error, from one set of paths.
 
-    Each derivative has the shape of its field: with several assets, delta is a vector and gamma a
-    matrix. Theta is the passing of time, a year's worth, with every date coming nearer. `"maturity"` is the
-    derivative in the maturity with the option's dates scaled along. Rho and vega move every bucket of a curve at
-    once, and `"rate.values"` has them by bucket. For a stochastic variance,
-    vega is in the square root of the initial variance. What cannot be estimated is NaN.
+    Each is a plain derivative, per unit of its input: divide vega by 100 for one point of volatility, and theta by 365
+    for one day. With several assets, delta is a vector and gamma a matrix. Theta is the passing of time, with every
+    date coming nearer. Rho and vega move all buckets of a curve at once. Under a random variance, vega is the
+    derivative in the square root of today's variance. What cannot be estimated is NaN.
 
     Args:
         key, model, option, **settings: as for `price`. A tolerance applies to the price. For a list of
             trades, every entry has a leading axis.
+
+    Returns:
+        A `Greeks`.
 
     Example:
         >>> import jax, jaxis
@@ -236,8 +246,9 @@ def _warn_of_noise(result: Greeks, spot: Number) -> None:
     harmful = _HARMFUL_NOISE * np.abs(table["price"].value)
     if names := [x for x in table._mostly_noise() if x in units and np.any(table[x].stderr * units[x] > harmful)]:
         warnings.warn(
-            f"These Greeks are mostly noise: {', '.join(names)}. A `Payoff` that may jump needs likelihood ratios. "
-            "Use more `n_paths`, a built-in `Barrier` or `Autocallable`, or `continuous=True` if that is so.",
+            f"These Greeks are mostly noise: {', '.join(names)}. A `Payoff` is assumed to have jumps, which makes its "
+            "Greeks noisy. If it has none, pass `continuous=True`. Otherwise use more `n_paths`, or a built-in "
+            "`Barrier` or `Autocallable`.",
             RuntimeWarning,
             stacklevel=3,
         )

@@ -65,15 +65,19 @@ def sample_paths(
     proposal: Proposal | None = None,
     sampler: str = "random",
 ) -> jax.Array:
-    """Independent paths, of shape (n_paths, dates + 1, assets). Row 0 of each is the spot.
+    """Draw independent paths of a model's prices, to plot or inspect them.
 
     Args:
         key: a JAX random key.
         model: such as `Merton(...)`.
-        times: increasing dates after 0, or an option, for its dates.
-        n_paths: how many.
-        proposal: draw under its main tilt, and not under the model. No weights come with the paths.
+        times: increasing dates after 0, in years; or an option, whose dates are then used.
+        n_paths: how many paths to draw.
+        proposal: a `Proposal` to draw under, in place of the model's own law. The paths come with no weights, so
+            their mean is then not a price. Of a mixture, the main tilt is used.
         sampler: `"random"` or `"jax"`, as in `Method`.
+
+    Returns:
+        Prices, of shape (n_paths, dates + 1, assets). Row 0 of each path is the spot.
 
     Example:
         >>> import jax, jaxis

@@ -21,24 +21,31 @@ _PRICE = Task(Valuation.of, calls.estimate_prepared, lambda estimate: estimate, 
 
 
 def price(key: jax.Array, model: Model, option: Trade | Iterable[Trade], **settings: Unpack[Settings]) -> Estimate:
-    """Estimate the option's discounted payoff. It works under `jit`, `vmap`, `grad` and `jax.export`.
+    """Estimate an option's value today, `E[discounted payoff]`, by Monte Carlo.
+
+    A short *pilot* run first tunes the sampling to the payoff, and fresh paths then give the estimate. It works under
+    `jit`, `vmap`, `grad` and `jax.export`.
 
     Args:
-        key: a JAX random key. It is split between the pilot and the estimate.
+        key: a JAX random key. The same key gives the same result.
         model: such as `Merton(...)`.
-        option: such as `Asian(...)`, or a `Portfolio`. A list of them gives one result with a row for
-            each, which has its own status and meets the tolerance itself. It prints as a table, and
+        option: such as `Asian(...)`, or a `Portfolio`, or a list of them. A list gives one result with a row for each
+            trade, which has its own status and meets the tolerance itself. It prints as a table, and
             `pandas.DataFrame` takes it. A trade that does not suit the model is `INVALID_INPUT` in its row.
-        n_paths: of the second stage; 2^17 by default. It may be rounded up. With a tolerance it
-            is the cap, 2^30 by default.
+        n_paths: how many paths to average; 2**17 by default. It may be rounded up. With a tolerance it is the most
+            to draw, 2**30 by default.
         method: `"auto"`, the default, or a `Method`.
-        proposal: a tuned one to reuse, which skips the pilot. Of `method`, only the sampler then counts.
-        abs_tol: run until the half-width of the 95% interval is this small.
-        rel_tol: likewise, as a share of the value. With both, the looser one stops the run.
-        mesh: a `jax.sharding.Mesh` to spread both stages over. By default, the default device.
-        block_size: paths that a device works on at once, rounded down to a power of two. By
-            default it follows the back end and the size of a path. The draws do not depend on it.
-        progress: show a bar with the running estimate or, for many trades, with their count.
+        proposal: a `Proposal` to reuse, which skips the pilot. Of `method`, only the sampler then counts. It cannot be
+            used with a list or a `Portfolio`.
+        abs_tol: add paths until the half-width of the 95% interval is this small, in the currency of the price.
+        rel_tol: the same, as a share of the value. With both, the looser one stops the run.
+        mesh: a `jax.sharding.Mesh` of the devices to use. By default, JAX's default device.
+        block_size: how many paths a device works on at once, rounded down to a power of two. It changes memory and
+            speed, but not the draws. By default it suits the device and the size of a path.
+        progress: whether to show a bar with the running estimate or, for many trades, with their count.
+
+    Returns:
+        An `Estimate`.
 
     Example:
         >>> import jax, jaxis
@@ -51,9 +58,20 @@ def price(key: jax.Array, model: Model, option: Trade | Iterable[Trade], **setti
 
 
 def tune(key: jax.Array, model: Model, option: Option, **settings: Unpack[Settings]) -> Tuning:
-    """Run only the first stage of `price`, with the same arguments.
+    """Tune the sampling for `price` without estimating the price. It takes the same arguments.
 
     With the same key and settings, it finds the proposal that `price` would.
+
+    Returns:
+        A `Tuning`.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
+        >>> put = jaxis.European(strike=70, maturity=1, kind="put")
+        >>> tuning = jaxis.tune(jax.random.key(0), model, put, method=jaxis.Method())
+        >>> print(tuning.parameters[0] < -2)  # paths are pushed down, to where the put pays
+        True
     """
     if isinstance(option, Portfolio) or is_book(option):
         raise TypeError(

@@ -191,7 +191,7 @@ class Valuation(Integrand):
         if not self.has_density:
             raise NotImplementedError(
                 f"Autodiff would miss the jumps of this payoff, and `{self.model_name}` declares no density. "
-                "Subclass `jaxis.GaussianModel`, or pass `continuous=True` to a `Payoff` that is."
+                "Subclass `jaxis.GaussianModel` or, if a `Payoff` has no jumps, pass it `continuous=True`."
             )
         return pathwise._replace(
             conditions=False, scored=True, nudges_spot=self.option.reads_spot and moving.model.spot

@@ -31,14 +31,21 @@ N_SLOTS = 16
 
 
 class Basis(Record):
-    """The paper's matrices: the drift is `A @ x` and the intensities are `B @ y`.
+    """Your own choice of which tilts the pilot searches, for `Method(basis=...)`. These are the paper's `A` and `B`.
 
-    Rows run over dates and, within a date, over assets or jump sources, the systemic one last.
-    With several sources of one kind, their rows follow one another.
+    The means of the normals are `A @ x`, and the means of the jump counts are `B @ y`. The pilot tunes `x` and `y`.
+    Rows run over dates and, within a date, over assets or sources of jumps, with the systemic source last. If there
+    are several sources of noise of one kind, their rows follow one another.
 
     Args:
-        drift: `A`, with a row for each normal. None keeps the reduced basis for the drift.
-        intensity: `B`, non-negative, with a row for each count. None keeps the reduced basis.
+        drift: `A`, of shape (normals of a path, parameters). None keeps one drift for each asset.
+        intensity: `B`, of shape (counts of a path, parameters), with no negative entry. None keeps one intensity
+            for each source of jumps.
+
+    Example:
+        >>> import jaxis
+        >>> halves = [[1, 0], [1, 0], [0, 1], [0, 1]]  # four dates: one drift for each half of the option's life
+        >>> method = jaxis.Method(basis=jaxis.Basis(drift=halves))
     """
 
     drift: Number = number(FINITE, None, ndim=2)
@@ -65,26 +72,31 @@ class Basis(Record):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method:
-    """`Method()` is the paper's algorithm. `Method.auto()` is what `method="auto"` stands for.
+    """Which techniques reduce the variance. Pass it as `method=`. No choice biases the result.
+
+    `Method(tilt=())` is crude Monte Carlo, `Method()` is the paper's algorithm, and `Method.auto()` is the default,
+    `"auto"`. A *tilt* is a change to the law that the noise is drawn from. A first run, the *pilot*, tunes it.
 
     Args:
-        tilt: any of `"drift"`, `"intensity"`, `"jump_size"` and `"uniform"`. `()` is crude Monte Carlo.
-        basis: `"reduced"` (one drift an asset, one intensity a source), `"full"` (one of each a
-            date), or a `Basis`. `"adaptive"` is the reduced basis, but gives a source with no dates and more
-            than 256 entries a few parameters in all, not one each.
-        n_pilot: paths of the pilot, or of each round. By default `n_paths` up to a cap, or a few
+        tilt: what may change: any of `"drift"` (the means of normals), `"intensity"` (how often jumps come),
+            `"jump_size"` and `"uniform"` (the law of a `Uniform`).
+        basis: how many parameters the tilt has. `"reduced"` has one drift for each asset and one intensity for each
+            source of jumps. `"full"` has one of each for every date. `"adaptive"` is `"reduced"`, except that a very
+            long vector of noise with no dates is shifted along a few smooth curves, and not entry by entry. You may
+            also pass a `Basis`.
+        n_pilot: the paths of the pilot, or of each of its rounds. By default it is `n_paths` up to a cap, or a few
             thousand if there are rounds.
-        sampler: `"random"`; `"sobol"` for scrambled Sobol points, in the second stage and in a pilot with
-            rounds; or `"jax"`, which is slower, to draw every uniform from `jax.random`.
-        rounds: the most rounds that the pilot may take. With more than one, it searches for rare
-            paying regions, and shrinks the tilt by its own noise.
-        components: the most tilts in a mixture, for payoffs with separate paying regions.
-        defensive: draw one path in 16 untilted, so that no weight exceeds 16. With `"adaptive"`, the pilot
-            drops that share if the event is common and one tilt serves all its paths well.
-        intensity_floor: no intensity falls below this share of the model's own. Any floor also lifts
-            very rare jumps, until some paths in a hundred have one.
-        controls: subtract control variates, fitted on the pilot.
-        conditioning: integrate out one Gaussian direction in closed form, where the model and the
+        sampler: `"random"` for jaxis's own pseudo-random numbers, `"sobol"` for scrambled Sobol points, or `"jax"`,
+            which is slower, to draw every uniform from `jax.random`.
+        rounds: the most batches of paths that the pilot may draw. With more than one, it searches for rare events,
+            and starts each round from what the last one found.
+        components: the most tilts to mix, for a payoff that pays in several distinct scenarios, such as two tails.
+        defensive: whether to draw one path in 16 with no tilt, so that no weight exceeds 16. With `"adaptive"`, the
+            pilot decides.
+        intensity_floor: the least intensity of jumps, as a share of the model's own. Any floor above 0 also makes
+            very rare jumps show on a few paths in a hundred.
+        controls: whether to subtract control variates, whose coefficients are fitted on the pilot.
+        conditioning: whether to average the payoff over one normal variable in closed form, where the model and the
             option allow it.
 
     Example:

@@ -102,17 +102,26 @@ class ProposalTilts(Tree):
 
 
 class Proposal(Tree):
-    """A tuned sampling law. Pass it as `proposal=` to skip the pilot.
+    """The tuned law that paths are drawn from. Pass it as `proposal=` to skip the pilot.
 
-    It fits any problem whose noise has the same shape, and never biases the result. If the model's
-    intensities have changed since, the tuned ones follow them. `"auto"` may mix several tilts; the
-    attributes then describe the one that draws most paths.
+    Get one from `Estimate.proposal` or from `tune`. It may be reused on any problem whose noise has the same shape,
+    and never biases the result. If the model's intensities have changed since, the tuned ones change with them.
+    `"auto"` may mix several tilts; the attributes then describe the one that draws the most paths.
 
     Attributes:
-        drift: the paper's θ, the mean of each normal, flat.
-        intensity: the paper's λ, the mean of each count, flat.
-        jump_size: the Esscher parameter of each source's sizes.
-        shares: the share of paths that each tilt draws, and last the share left untilted.
+        drift: the mean of each normal of a path, as a flat vector. It is the paper's θ.
+        intensity: the mean of each count of jumps, as a flat vector. It is the paper's λ.
+        jump_size: for each source of jumps, the `s` by which the density of a size `y` is weighted with `exp(s * y)`.
+        shares: the share of the paths that each tilt draws, and last the share drawn with no tilt.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=100, rate=0.05, sigma=0.2)
+        >>> option = jaxis.European(strike=100, maturity=1)
+        >>> first = jaxis.price(jax.random.key(0), model, option)
+        >>> again = jaxis.price(jax.random.key(1), model, option, proposal=first.proposal)
+        >>> print(again.diagnostics.pilot_rounds)
+        0
     """
 
     drift: jax.Array

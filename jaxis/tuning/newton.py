@@ -22,14 +22,21 @@ _MOST_STEPS = 50
 
 
 class NewtonResult(NamedTuple):
-    """Where Newton's method stopped.
+    """What `newton` returns: where the search stopped.
 
     Attributes:
-        parameters: the last iterate.
+        parameters: the last point, in the shape of the start.
         value: the objective there.
-        decrement: the squared Newton decrement there, about twice what is left to gain.
+        decrement: the squared Newton decrement there, `gradient @ inv(hessian) @ gradient`. It is about twice the
+            distance of `value` from the minimum.
         iterations: the steps taken.
         converged: whether the decrement fell below the tolerance.
+
+    Example:
+        >>> import jaxis
+        >>> result = jaxis.newton(lambda x: ((x - 2) ** 2).sum() + 1, [0.0])
+        >>> print(f"{result.parameters[0]:.2f} {result.value:.2f}", result.converged)
+        2.00 1.00 True
     """
 
     parameters: jax.Array

@@ -21,11 +21,17 @@ _FEW_NUMBERS = 2**18  # of a pilot, beyond which better code repays its longer c
 
 
 class Pilot(Tree):
-    """The first stage's paths, as much of them as `u_n` needs. Get one from `tune(...).pilot`.
+    """The paths on which a tilt was tuned, in the form that `u_n` needs. Get one from `Tuning.pilot`.
 
     Attributes:
-        start: the parameters that tilt nothing.
+        start: the parameters that stand for no tilt, as a flat vector.
         n_paths: how many paths it holds.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxis
+        >>> method = jaxis.Method(n_pilot=1024)
+        >>> jaxis.tune_expectation(jax.random.key(0), jnp.exp, jaxis.Normal(), method=method).pilot
+        Pilot(n_paths=1024)
     """
 
     space: ParameterSpace
@@ -51,14 +57,22 @@ def log_weights(parameters: jax.Array, pilot: Pilot) -> jax.Array:
 
 @standard_promotion()
 def u_n(parameters: jax.Array, pilot: Pilot) -> jax.Array:
-    """The log of the weighted payoff's second moment under a tilt, as a pilot estimates it.
+    """What the pilot minimises: the log of the weighted payoff's second moment, if paths were drawn under a tilt.
 
-    It is convex in the parameters, and equals the paper's `u_n` up to a constant.
+        u_n = log(mean(payoff**2 * weight(parameters)))
+
+    The mean is over the pilot's paths, and a weight is the model's density over the tilted density. It is convex in
+    the parameters, and equals the paper's `u_n` up to a constant.
 
     Args:
-        parameters: flat: the drifts, the intensities, the jump-size tilts and the uniforms' shifts, in
-            the basis of the method that made the pilot.
-        pilot: from `tune` or `tune_expectation`.
+        parameters: a flat vector like `pilot.start`, laid out as `Tuning.parameters`.
+        pilot: the `pilot` of what `tune` or `tune_expectation` returns.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxis
+        >>> tuning = jaxis.tune_expectation(jax.random.key(0), jnp.exp, jaxis.Normal(), method=jaxis.Method())
+        >>> print(jaxis.u_n(tuning.parameters, tuning.pilot) < jaxis.u_n(tuning.pilot.start, tuning.pilot))
+        True
     """
     check_type("pilot", pilot, Pilot, "the `.pilot` of what `tune` returns")
     parameters = jnp.asarray(as_number("parameters", parameters))

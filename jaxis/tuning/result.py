@@ -72,18 +72,24 @@ def proposal_from(rounds: Rounds | None, simulator: Simulator, n_idle_rows: int)
 
 
 class Tuning(NamedTuple):
-    """The first stage's result.
+    """What `tune` and `tune_expectation` return: the tuned tilt, and how well it is known.
 
     Attributes:
-        proposal: to pass as `proposal=`.
-        parameters: the minimiser of `u_n`: drifts, intensities, jump-size tilts and the uniforms'
-            shifts. In the reduced basis they are per root year and per year.
-        gamma: the paper's Γ, the limit covariance of `sqrt(n) * parameters`.
-        covariance: of `parameters`, which is `gamma / pilot.n_paths`. It assumes independent paths, so
-            it overstates that of a pilot with rounds on Sobol points.
-        iterations: Newton's steps, in the last round.
-        converged: whether Newton met its tolerance. It has not if no path paid.
-        pilot: the paths of the last round, for `u_n`.
+        proposal: the tuned law, to pass as `proposal=`.
+        parameters: the minimiser of `u_n`, as a flat vector: the drifts, then the intensities, the tilts of jump sizes
+            and the shifts of uniforms. In the reduced basis a drift is per root year, and an intensity per year.
+        gamma: the paper's Γ, the limiting covariance matrix of `sqrt(n) * parameters` for a pilot of `n` paths.
+        covariance: that of `parameters`, which is `gamma / pilot.n_paths`. It assumes independent paths, so it is
+            too large for a pilot on Sobol points.
+        iterations: the steps of Newton's method, in the last round.
+        converged: whether Newton's method converged. It has not if no path paid.
+        pilot: the `Pilot` of the last round, for `u_n`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxis
+        >>> tuning = jaxis.tune_expectation(jax.random.key(0), jnp.exp, jaxis.Normal(), method=jaxis.Method())
+        >>> print(tuning.parameters.shape, tuning.covariance.shape, tuning.converged)
+        (1,) (1, 1) True
     """
 
     proposal: Proposal
