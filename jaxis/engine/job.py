@@ -73,6 +73,8 @@ class Job(Tree):
     def _simulator(self, integrand: Integrand, pilot: PilotPlan | None, moving: MovingLeaves | None) -> Simulator:
         method, tuned = self.method, None if self.proposal is None else tilts_of(self.proposal)
         resolution, uses_controls = resolution_of(method), method.controls and not integrand.is_conditioned
+        if method.rounds > 1 and not integrand.may_gain_by_scale:
+            resolution = dataclasses.replace(resolution, kinds=tuple(k for k in resolution.kinds if k != "scale"))
         if tuned is not None:
             resolution, uses_controls = tuned.resolution, tuned.coefficients is not None
         if moving is not None:  # the derivative in an intensity comes from its weight

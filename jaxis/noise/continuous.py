@@ -14,7 +14,7 @@ from jaxis.core.checks import NON_NEGATIVE, Number, as_count
 from jaxis.core.limits import MAX_NUMBERS_A_PATH
 from jaxis.core.record import number
 from jaxis.core.tree import static
-from jaxis.noise.rotation import lead_with, mix_rows, principal_components
+from jaxis.noise.rotation import lead_with, mix_rows, principal_components, with_radius_second
 from jaxis.noise.sobol import SOBOL_DIMENSIONS
 from jaxis.noise.source import Draw, Family, Geometry, Source, Tilt, free_cells
 from jaxis.noise.stream import Stream
@@ -23,6 +23,9 @@ from jaxis.numerics.special import normal_quantile, normal_tail
 from jaxis.runtime.fusion import total
 
 _MOST_COMPONENTS = 16
+_MOST_VARIANCES = 32  # a source with more drifts has one variance for all
+_VARIANCES = (0.55, 64.0)  # at 1/2 or below, the weights' own variance is infinite
+_FEWEST_ON_A_SPHERE = 4  # Sobol points serve fewer normals well as they are
 
 
 class ShiftedNormals(Family):
@@ -36,6 +39,33 @@ class ShiftedNormals(Family):
 
     def log_weight_terms(self, tilt: Tilt) -> tuple[jax.Array, Tilt]:
         return 0.5 * jnp.sum(tilt[self.kind] ** 2), {self.kind: -tilt[self.kind]}
+
+
+class ScaledNormals(ShiftedNormals):
+    """Normals whose density is weighted by `exp(η·G + ζ·G²)`: the `"drift"` and the `"scale"`.
+
+    Their variance is `1 / (1 - 2ζ)`, and their mean `η` times that. In these natural parameters `u_n` is convex.
+    """
+
+    scale_shape: tuple[int, int] = static()
+    n_scaled: int = static()  # normals to each entry of the scale
+
+    def geometry(self) -> dict[str, Geometry]:
+        values = 0, math.sqrt(2 * self.n_scaled), *map(scale_for, _VARIANCES)
+        return super().geometry() | {"scale": Geometry(*(jnp.full(self.scale_shape, value, float) for value in values))}
+
+    def log_weight_terms(self, tilt: Tilt) -> tuple[jax.Array, Tilt]:
+        drift, scale = tilt["drift"], tilt["scale"]
+        offset = jnp.sum(drift**2 * variance_under(scale)) - self.n_scaled * jnp.sum(jnp.log1p(-2 * scale))
+        return offset / 2, {"drift": -drift, "scale": -scale}
+
+
+def variance_under(scale: jax.Array) -> jax.Array:
+    return 1 / (1 - 2 * scale)
+
+
+def scale_for(variance: Number) -> Number:
+    return (1 - 1 / variance) / 2
 
 
 class _Shiftable(Source, kw_only=False):
@@ -94,7 +124,9 @@ class _Shiftable(Source, kw_only=False):
 
 
 class Normal(_Shiftable, kw_only=False):
-    """Noise for `expectation` or a model: independent standard normals. Importance sampling shifts their mean.
+    """Noise for `expectation` or a model: independent standard normals.
+
+    Importance sampling shifts their mean, and may change their variance.
 
     Args:
         shape: the shape of one draw, as an int or a tuple. By default it is one number.
@@ -110,12 +142,27 @@ class Normal(_Shiftable, kw_only=False):
 
     times: Number = number(NON_NEGATIVE, None, ndim=1)
 
-    tilt_kinds: ClassVar[tuple[str, ...]] = ("drift",)
+    tilt_kinds: ClassVar[tuple[str, ...]] = ("drift", "scale")
 
     def _check_structure(self) -> None:
         super()._check_structure()
         if self.times is not None and (not self.shape or self.times.shape != self.shape[:1]):
             raise ValueError(f"`times` must hold one date a row of shape {self.shape}, got {self.times.shape}.")
+
+    def tilt_shape(self, kind: str, rows: int) -> tuple[int, int]:
+        is_shared = kind == "scale" and (rows * self.cells[1] > _MOST_VARIANCES or self._is_smoothed(rows))
+        return (1, 1) if is_shared else (rows, self.cells[1])
+
+    def _is_smoothed(self, rows: int) -> bool:
+        """Whether a drift with these rows leaves out some directions of a source with no dates."""
+        return self.times is None and rows < self.cells[0]
+
+    def family(self, rows: dict[str, int]) -> Family:
+        if "scale" not in rows:
+            return super().family(rows)
+        shape, scale_shape = (rows["drift"], self.cells[1]), self.tilt_shape("scale", rows["scale"])
+        n_scaled = math.prod(self.shape if self.times is None else shape) // math.prod(scale_shape)
+        return ScaledNormals(kind="drift", shape=shape, scale_shape=scale_shape, n_scaled=n_scaled)
 
     @property
     def _n_leading_rows(self) -> int:
@@ -131,19 +178,47 @@ class Normal(_Shiftable, kw_only=False):
         return (np.arange(self._n_leading_rows)[:, None] + waits).ravel()
 
     def draw(self, stream: Stream, tilt: Tilt) -> Draw:
+        drift, scale = tilt.get("drift"), tilt.get("scale")
+        if drift is not None and scale is not None:
+            drift = drift * variance_under(scale)
+        log_weight: jax.Array | float = 0.0
         if stream.dimensions is None:
             normals = self._normals(stream, 0, self.cells[0])
         else:
-            normals = self._ordered_normals(stream, tilt.get("drift"))
-        if not tilt:
-            return Draw(normals.reshape(*self.shape, -1), {})
-        normals, statistic = self._shifted(normals, stream.per_path(tilt["drift"]))
-        return Draw(normals.reshape(*self.shape, -1), {"drift": statistic})
+            normals, log_weight = self._leading_normals(stream, scale)
+            normals = self._ordered(normals, stream, drift)
+        statistics: Tilt = {}
+        if drift is not None and scale is not None:
+            deviation = stream.per_path(jnp.sqrt(variance_under(scale)))
+            normals, statistics = self._scaled(normals, stream.per_path(drift), deviation)
+        elif drift is not None:
+            normals, statistics["drift"] = self._shifted(normals, stream.per_path(drift))
+        return Draw(normals.reshape(*self.shape, -1), statistics, log_weight)
 
-    def _ordered_normals(self, stream: Stream, drift: jax.Array | None) -> jax.Array:
+    def _scaled(self, normals: jax.Array, drift: jax.Array, deviation: jax.Array) -> tuple[jax.Array, Tilt]:
+        """With dates, the variance changes only along the drift: in the reduced basis, that of where a path ends."""
+        shapes = self._shapes(len(drift))
+        if self.times is None or shapes is None:
+            normals, statistic = self._shifted(normals * deviation, drift)
+            squares = normals**2
+        else:
+            along = total(shapes[..., None] * normals, (0,))[None]
+            statistic = drift + deviation * along
+            normals, squares = normals + shapes[..., None] * (statistic - along), statistic**2
+        is_shared = squares.shape[:2] != deviation.shape[:2]
+        return normals, {"drift": statistic, "scale": total(squares, (0, 1))[None, None] if is_shared else squares}
+
+    def _leading_normals(self, stream: Stream, scale: jax.Array | None) -> tuple[jax.Array, jax.Array | float]:
+        """With their log weight. A tilt that widens them spends the second coordinate on their length."""
+        normals, size = self._normals(stream, 0, self._n_leading_rows), math.prod(self.shape)
+        if scale is None or size < _FEWEST_ON_A_SPHERE or (self.times is not None and self.cells[0] > 1):
+            return normals, 0.0
+        spare = normal_quantile(*stream.levels(np.array([size])))[0]
+        return with_radius_second(normals, spare, stream.per_path(scale.sum(axis=(0, 1))) > 0)
+
+    def _ordered(self, normals: jax.Array, stream: Stream, drift: jax.Array | None) -> jax.Array:
         """Spend the first coordinates on the drift's direction and on the principal components."""
         rows, count = self.cells[0], self._n_leading_rows
-        normals = self._normals(stream, 0, count)
         components = None if self.times is None or rows == 1 else principal_components(self.times, count)
         shapes = None if drift is None else self._shapes(len(drift))
         if components is not None and shapes is not None and self.cells[1] == 1:

@@ -14,6 +14,7 @@ from jaxis.runtime.host import xp
 from jaxis.runtime.programs import FOR_NO_PATHS, program
 
 _SHAPES_OF_A_LONG_VECTOR = 32
+_BRINGS = {"jump_size": "intensity", "scale": "drift"}  # a tilt whose weight reads another's statistic
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,14 +26,16 @@ class Resolution:
     smooths_long_vectors: bool = False  # a source with many rows and no dates gets a few shapes, not a tilt each
 
     def rows(self, source: Source) -> dict[str, int]:
-        """Of each of the source's tilts. A size tilt weighs the count of jumps too, so it brings an intensity."""
-        kinds = {*self.kinds, *["intensity"] * ("jump_size" in self.kinds and "jump_size" in source.tilt_kinds)}
+        """Of each of the source's tilts."""
+        kinds = {*self.kinds, *(_BRINGS.get(kind) for kind in self.kinds if kind in source.tilt_kinds)}
         return {kind: self._rows(kind, source) for kind in source.tilt_kinds if kind in kinds}
 
     def _rows(self, kind: str, source: Source) -> int:
         rows = source.cells[0]
         if kind == "jump_size":
             return 1
+        if kind == "scale":
+            return self._rows("drift", source)
         if kind in self.by_date or (source.dates is None and not self.smooths_long_vectors):
             return rows
         return min(rows, _SHAPES_OF_A_LONG_VECTOR) if source.dates is None and kind != "intensity" else 1
@@ -66,9 +69,9 @@ class JointFamily(Tree):
         parts: list[Part] = []
         for kind in TILT_KINDS:
             for index in (index for index in rows if kind in rows[index]):
-                is_rate = noise[index].dates is not None and kind not in resolution.by_date and kind != "jump_size"
+                is_rate = noise[index].dates is not None and kind not in (*resolution.by_date, "jump_size", "scale")
                 start = parts[-1].entries.stop if parts else 0
-                parts.append(Part(kind, index, rows[index][kind], noise[index].cells[1], start, is_rate))
+                parts.append(Part(kind, index, *noise[index].tilt_shape(kind, rows[index][kind]), start, is_rate))
         families = {index: noise[index].family(counts) for index, counts in rows.items()}
         return cls(families=families, horizons={index: noise[index].horizon() for index in rows}, parts=tuple(parts))
 

@@ -20,7 +20,7 @@ Tilt = dict[str, jax.Array]
 It holds a tilt, the statistics of a draw, or the slopes of the log weight in those statistics. A tilt has a
 row for each of its source's rows, or fewer that `Source.spread` spreads over them.
 """
-TILT_KINDS = ("drift", "intensity", "jump_size", "uniform")
+TILT_KINDS = ("drift", "intensity", "jump_size", "uniform", "scale")
 
 
 class Draw(NamedTuple):
@@ -78,6 +78,10 @@ class Source(Record, abc.ABC):
     @abc.abstractmethod
     def untilted(self) -> Tilt:
         """The tilt of each cell that changes nothing."""
+
+    def tilt_shape(self, kind: str, rows: int) -> tuple[int, int]:
+        """Of a tilt whose resolution asks for this many rows."""
+        return rows, self.cells[1]
 
     def spread(self, kind: str, rows: int) -> jax.Array | None:
         """How a tilt with fewer rows reaches the cells, as (cell rows, tilt rows, columns). None if it has all."""

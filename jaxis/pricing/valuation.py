@@ -117,6 +117,11 @@ class Valuation(Integrand):
     def numbers_in_user_code(self) -> int:
         return self.model.numbers_in_user_code + self.option.numbers_in_user_code
 
+    @property
+    def may_gain_by_scale(self) -> bool:
+        """A few drifts reach all that a built-in option pays on, and both tails of one asset."""
+        return self.option.numbers_in_user_code > 0 and self.model.n_assets > 1
+
     def facts(self, noise: tuple[Source, ...]) -> Facts:
         estimator, records = self.estimator, (self.model, self.option, *noise)
         acts_smoothly = estimator.is_exact_mean and jnp.all(jnp.array([True, *map(self._acts_smoothly, noise[1:])]))

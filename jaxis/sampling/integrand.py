@@ -90,6 +90,11 @@ class Integrand(Tree, abc.ABC):
     def is_conditioned(self) -> bool:
         return False
 
+    @property
+    def may_gain_by_scale(self) -> bool:
+        """Whether a pilot that chooses for itself should try the normals' variance. Trying makes every path dearer."""
+        return True
+
     def shares_tilts_with(self, other: Self) -> bool:
         """Whether the same noise is integrated out of both, so that a tilt that was tuned on one suits the other."""
         return True

@@ -79,7 +79,9 @@ class Method:
 
     Args:
         tilt: what may change: any of `"drift"` (the means of normals), `"intensity"` (how often jumps come),
-            `"jump_size"` and `"uniform"` (the law of a `Uniform`).
+            `"jump_size"`, `"uniform"` (the law of a `Uniform`) and `"scale"` (the variance of normals). A pilot with
+            rounds changes the variance only if that pays and, among options, tries it only for a `Payoff` on
+            several assets.
         basis: how many parameters the tilt has. `"reduced"` has one drift for each asset and one intensity for each
             source of jumps. `"full"` has one of each for every date. `"adaptive"` is `"reduced"`, except that a very
             long vector of noise with no dates is shifted along a few smooth curves, and not entry by entry. You may

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxis.core.checks import check_type, show
-from jaxis.core.tree import Tree, static
+from jaxis.core.tree import Tree, is_traced, static
+from jaxis.noise.continuous import variance_under
 from jaxis.noise.joint import JointFamily, Part, Resolution
 from jaxis.noise.poisson import EVENTS_FOR_DERIVATIVES
 from jaxis.noise.source import Geometry, Source, Tilt
@@ -112,6 +113,8 @@ class Proposal(Tree):
         drift: the mean of each normal of a path, as a flat vector. It is the paper's θ.
         intensity: the mean of each count of jumps, as a flat vector. It is the paper's λ.
         jump_size: for each source of jumps, the `s` by which the density of a size `y` is weighted with `exp(s * y)`.
+        scale: the standard deviation of each normal, as a flat vector. In a model's reduced basis it applies only to
+            where each Brownian motion ends.
         shares: the share of the paths that each tilt draws, and last the share drawn with no tilt.
 
     Example:
@@ -129,19 +132,27 @@ class Proposal(Tree):
     jump_size: jax.Array
     shares: jax.Array
     _tuned: ProposalTilts
+    scale: jax.Array | None = None  # older pickles have none
 
     def __repr__(self) -> str:
         if not isinstance(self.shares, jax.Array | np.ndarray):
             return "Proposal(...)"
-        kinds = (kind for kind in _SHOWN_KINDS if kind in self._tuned.resolution.kinds and getattr(self, kind).size)
+        kinds = [kind for kind in _SHOWN_KINDS if kind in self._tuned.resolution.kinds and getattr(self, kind).size]
+        if self.scale is not None and not is_traced(self.scale) and np.any(np.asarray(self.scale) != 1):
+            kinds.append("scale")
         return f"Proposal({', '.join(f'{kind}={show(getattr(self, kind))}' for kind in kinds)})"
 
 
 def as_proposal(tuned: ProposalTilts, cells: Cells) -> Proposal:
     main = jax.tree.map(lambda components: components[..., 0], tuned.tilts)
-    shown: dict[str, list[jax.Array]] = {kind: [xp.zeros(0)] for kind in _SHOWN_KINDS}
-    for source, kind, rows, _ in tuned.signature:
-        shown[kind].append(cells.spread(source, kind, main.get(source, {}))[:rows].ravel())
+    shown: dict[str, list[jax.Array]] = {kind: [xp.zeros(0)] for kind in (*_SHOWN_KINDS, "scale")}
+    for source, kind, rows, columns in tuned.signature:
+        tilt = main.get(source, {})
+        if kind == "drift":
+            variance = variance_under(tilt.get("scale", xp.zeros((1, 1))))
+            shown["scale"].append(xp.broadcast_to(xp.sqrt(variance)[:rows], (rows, columns)).ravel())
+            tilt = {kind: tilt[kind] * variance} if tilt else {}
+        shown[kind].append(cells.spread(source, kind, tilt)[:rows].ravel())
     count = max((leaf.shape[-1] for leaf in jax.tree.leaves(tuned.tilts)), default=1)
     shares = xp.roll(slot_shares(tuned.slots, 1 + count), -1)
     return Proposal(**{kind: xp.concatenate(arrays) for kind, arrays in shown.items()}, shares=shares, _tuned=tuned)

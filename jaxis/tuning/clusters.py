@@ -52,7 +52,7 @@ def find_clusters(
         centre, offset, slopes = _centre(space, column_of_largest(neglect, statistics), bounds)
         log_weights = offset + matmul(slopes, statistics)
         is_new = (clusters.count < USUAL_CLUSTERS) | (
-            column_of_largest(neglect, covered - log_weights) > space.size + _APART
+            column_of_largest(neglect, covered - log_weights) > space.n_unscaled + _APART
         )
         clusters = clusters._replace(
             count=clusters.count + is_new,

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis.noise.continuous import scale_for
 from jaxis.noise.stream import PATHS_PER_TILT, keyed_hash
 from jaxis.numerics.special import ratio
 from jaxis.runtime.host import matmul, xp
@@ -37,26 +38,42 @@ def explore(
 
     A quarter move one parameter, a quarter move each group as one, and half go any way. Once a region
     is `known`, any other that matters is about as far. The first rows then try each axis in turn.
+    Of the other rows, one in eight widens the normals, if they have a scale.
     """
     size, rows, groups = space.size, np.arange(TILTS_A_ROUND)[:, None], space.group_numbers
+    is_scale, n_axes = space.is_kind("scale"), max(space.n_unscaled, 1)
     uniforms = _uniforms(seed, (TILTS_A_ROUND, size + len(space.groups) + 1), sampler)
     logistic = xp.log(uniforms / (1 - uniforms))  # as good as normal for a direction
     dense, by_group = logistic[:, :size], logistic[:, size + groups] / np.sqrt(np.bincount(groups)[groups])
+    dense, by_group = (xp.where(is_scale, 0.0, x) for x in (dense, by_group))
     single = xp.where(xp.abs(dense) == xp.abs(dense).max(axis=1, keepdims=True), dense, 0.0)
     directions = xp.where(rows % 4 == 0, single, xp.where(rows % 4 == 1, by_group, dense))
-    directions = directions / xp.linalg.norm(directions, axis=1, keepdims=True)
+    directions = ratio(directions, xp.linalg.norm(directions, axis=1, keepdims=True))
 
     # An unknown direction among many is met only by moving every parameter far.
-    stretch = xp.where(rows % 4 >= 2, max(size / 2, 1.0) ** xp.minimum(dry_rounds / 6, 0.5), 1.0)
+    stretch = xp.where(rows % 4 >= 2, max(n_axes / 2, 1.0) ** xp.minimum(dry_rounds / 6, 0.5), 1.0)
     radius = _RADII[0] + (_RADII[1] - _RADII[0] + dry_rounds) * uniforms[:, -1:]
     moves = xp.clip(directions * radius * stretch, -_FARTHEST, _FARTHEST)
     turn = _N_ALONG_AXES * rounds + rows
-    axes = xp.where(turn // 2 % size == np.arange(size), 1 - 2 * (turn % 2), 0)
+    axes = xp.where((turn // 2 % n_axes == np.arange(size)) & ~is_scale, 1 - 2 * (turn % 2), 0)
     distance = xp.clip(xp.linalg.norm((known - space.start) / space.scale), _RADII[0], _FARTHEST)
     moves = xp.where((rows < _N_ALONG_AXES) & (rounds > dry_rounds), axes * distance, moves)
     # A count's upper tail is longer than a normal's.
     skew = xp.where(space.is_kind("intensity"), xp.maximum(moves, 0.0) ** 2 / 6, 0.0) / space.geometry.gain
-    return xp.clip(space.start + moves * space.scale + skew, *space.bounds(evidence=100.0))
+    far = space.start + moves * space.scale + skew
+    if is_scale.any():
+        is_wide = (rows % 8 == 7) & (rows >= _N_ALONG_AXES) | (space.n_unscaled == 0)
+        far = xp.where(is_wide, _widened(space, radius, uniforms[:, size + groups]), far)
+    return xp.clip(far, *space.bounds(evidence=100.0))
+
+
+def _widened(space: ParameterSpace, radius: jax.Array, shares: jax.Array) -> jax.Array:
+    """Scales alone, under which the normals' length is usually as rare as `radius`. Sources share that out."""
+    is_scale, sizes = space.is_kind("scale"), np.bincount(space.group_numbers)[space.group_numbers]
+    shares = xp.where(is_scale, shares**2, 0.0)
+    radius = radius * xp.sqrt(shares / xp.sum(shares / sizes, axis=1, keepdims=True))
+    reach = 2 * radius * space.scale / np.sqrt(sizes)  # that many deviations of the mean square
+    return xp.where(is_scale, scale_for(1 + reach + reach**2 / 3), space.start)
 
 
 def payoff_slope(sample: Sample) -> jax.Array:

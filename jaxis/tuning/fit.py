@@ -15,12 +15,14 @@ from jaxis.tuning.newton import NewtonResult
 from jaxis.tuning.objective import Pilot, minimise
 from jaxis.tuning.parameters import ParameterSpace
 from jaxis.tuning.pilot import Sample, log_total_and_size, with_row
-from jaxis.tuning.shrinkage import denoised, towards_no_tilt
+from jaxis.tuning.shrinkage import denoised, towards_no_tilt, with_scales_denoised
 
 _POOR_FIT = 5.0  # second moment over squared mean, above which one tilt may be straddling regions
 _MANY_PAYING = 200.0  # effective paths, of which each region that matters has some
 _RARE = 1e3  # the same ratio, untilted
 _WORTH_A_MIXTURE = 2.0  # the fall in second moment that repays splitting the Sobol points
+_UNEVEN = 2.5  # the same ratio, below which Sobol points do better than a scale
+_WORTH_WIDENING, _WORTH_NARROWING = 1.1, 1.5  # falls in second moment; narrowing lets the weights grow outwards
 _ROUGH = 1e-5  # a Newton decrement far below the noise of a small round
 _SMALLEST_SHARE = 1e-4
 _SPARE = 2  # components that repeat a region even when others have none
@@ -34,6 +36,9 @@ class Candidate(NamedTuple):
     log_weights: jax.Array
     log_moment: jax.Array  # the log of the sum of the terms of `u_n`
     size: jax.Array  # the effective number of paths behind that; 0 if none paid
+
+    def is_scaled(self, space: ParameterSpace) -> jax.Array:
+        return xp.any(space.is_kind("scale") & (self.parameters[0] != 0))
 
 
 class Fit(NamedTuple):
@@ -77,7 +82,7 @@ def fit(sample: Sample, previous: Fit, slope: jax.Array | None, method: Method, 
         is_held = space.is_kind("uniform") & (untilted_value < math.log(_POOR_FIT))
         bounds = xp.where(is_held, 0.0, bounds[0]), xp.where(is_held, 0.0, bounds[1])
 
-    optima, clusters = _optima(sample, pilot, previous.optimum.parameters, bounds, method)
+    optima, clusters, scaled = _optima(sample, pilot, previous.optimum.parameters, bounds, method)
     optimum, parameters = jax.tree.map(lambda rows: rows[0], optima), optima.parameters
     single = parameters[0]
     if method.rounds > 1:
@@ -88,11 +93,20 @@ def fit(sample: Sample, previous: Fit, slope: jax.Array | None, method: Method, 
         # A rare event's gain dwarfs its tilt's noise, but the few paths of an early round cannot show it.
         shrunk = towards_no_tilt(parameters[0], untilted_value - optimum.value, n_paying, space)
         single = xp.where(is_rare, parameters[0], xp.clip(shrunk, *bounds))
-    is_defensive = xp.asarray(np.arange(n_slots(method)) >= n_slots(method) - bool(method.defensive))
-    if method.defensive == "adaptive":  # the share splits the Sobol points, which may cost a third in variance
-        is_safe = (optimum.value < math.log(_POOR_FIT)) & ~(is_rare | previous.is_rare) & (n_paying > _MANY_PAYING)
-        is_defensive = is_defensive & ~is_safe
-    drafts = {"single": (xp.tile(single, (method.components, 1)), xp.where(is_defensive, UNTILTED, 1).astype(np.int32))}
+
+    def alone(tilt: jax.Array, is_safe: jax.Array) -> tuple[jax.Array, jax.Array]:
+        is_defensive = xp.asarray(np.arange(n_slots(method)) >= n_slots(method) - bool(method.defensive))
+        if method.defensive == "adaptive":  # the share splits the Sobol points, which may cost a third in variance
+            is_defensive = is_defensive & ~(is_safe & ~(is_rare | previous.is_rare) & (n_paying > _MANY_PAYING))
+        return xp.tile(tilt, (method.components, 1)), xp.where(is_defensive, UNTILTED, 1).astype(np.int32)
+
+    drafts, is_scale = {"single": alone(single, optimum.value < math.log(_POOR_FIT))}, space.is_kind("scale")
+    if scaled is not None:
+        tilt = xp.clip(
+            with_scales_denoised(scaled.parameters, n_paying, 0 * single if slope is None else slope, space), *bounds
+        )
+        is_wider = xp.all(xp.where(is_scale, tilt > 0, True))  # so its weights are bounded already
+        drafts["scaled"] = alone(tilt, is_wider | (scaled.value < math.log(_POOR_FIT)))
     if method.components > 1:
         values = xp.where(xp.isnan(optima.value[1:]), -np.inf, optima.value[1:])
         shares = xp.exp(values / 2 - log_total_and_size(values / 2)[0])
@@ -113,7 +127,7 @@ def fit(sample: Sample, previous: Fit, slope: jax.Array | None, method: Method, 
 
     def consider_a_mixture(state: tuple[Candidate, jax.Array]) -> tuple[Candidate, jax.Array]:
         (best, is_full), mixed = state, tried("mixed")
-        overfit = xp.minimum(space.size * matters.sum() / (2 * mixed.size), 3.0)
+        overfit = xp.minimum(space.n_unscaled * matters.sum() / (2 * mixed.size), 3.0)
         is_better = best.log_moment - mixed.log_moment > math.log(_WORTH_A_MIXTURE) + overfit
         if method.components > USUAL_CLUSTERS:
             is_full = is_full | (
@@ -125,16 +139,28 @@ def fit(sample: Sample, previous: Fit, slope: jax.Array | None, method: Method, 
     if method.components > 1:
         best, is_full = host.when(clusters.count > 0, consider_a_mixture, (best, is_full))
 
+    def consider_a_scale(state: tuple[Candidate, NewtonResult]) -> tuple[Candidate, NewtonResult]:
+        assert scaled is not None
+        new = tried("scaled")
+        is_wider = xp.sum(xp.where(is_scale, new.parameters[0], 0.0)) > 0
+        worth = xp.where(is_wider, math.log(_WORTH_WIDENING), math.log(_WORTH_NARROWING))
+        overfit = int(is_scale.sum()) / xp.minimum(new.size, n_paying)
+        return host.choose(state[0].log_moment - new.log_moment > worth + overfit, (new, scaled), state)
+
+    if scaled is not None:
+        best, optimum = host.when(xp.isfinite(scaled.value), consider_a_scale, (best, optimum))
+
     def compare_with_previous(state: tuple[Candidate, jax.Array]) -> tuple[Candidate, jax.Array]:
         new, old = state[0], tried("previous")
         # A mixture that beats the new fit on that fit's own paths knows of regions that their clusters ran together.
-        is_kept = (previous.best.slots.max() > 1) & (old.log_moment < new.log_moment)
+        is_kept = ((old.slots.max() > 1) | old.is_scaled(space)) & (old.log_moment < new.log_moment)
         return host.choose(is_kept, old, new), old.log_moment - new.log_moment
 
     gain = xp.asarray(np.inf, best.log_moment.dtype)
     if method.rounds > 1:
         best, gain = host.when(previous.best.size > 0, compare_with_previous, (best, gain))
     is_free = (bounds[0] < optimum.parameters) & (optimum.parameters < bounds[1])
+    is_free = is_free & ~(is_scale & (optimum.parameters == 0))
     new = Fit(best, optimum, is_free, gain, previous.is_rare | is_rare, is_full)
     return host.choose(
         xp.isfinite(best.log_moment), new, previous._replace(best=previous.best._replace(size=xp.zeros(())))
@@ -143,32 +169,45 @@ def fit(sample: Sample, previous: Fit, slope: jax.Array | None, method: Method, 
 
 def _optima(
     sample: Sample, pilot: Pilot, start: jax.Array, bounds: tuple[jax.Array, jax.Array], method: Method
-) -> tuple[NewtonResult, Clusters]:
-    """The minimiser over all paths and then, if that fits poorly, over each cluster. They are stacked."""
+) -> tuple[NewtonResult, Clusters, NewtonResult | None]:
+    """The minimiser over all paths and then, if that fits poorly, over each cluster. They are stacked.
+
+    With rounds, those leave the normals' variance alone. The minimiser that changes it comes last, and apart. Its value
+    is minus infinity if the first fits well enough.
+    """
     n_clusters = method.components if method.components > 1 else 0
-    clusters, tolerance = Clusters.none(sample, n_clusters), _ROUGH if method.rounds > 1 else None
-    if not n_clusters:
-        return jax.tree.map(lambda row: row[None], minimise(pilot, start, bounds, tolerance)), clusters
+    is_held = pilot.space.is_kind("scale") & (method.rounds > 1)
+    clusters, tolerance = Clusters.none(sample, method.components), _ROUGH if method.rounds > 1 else None
+    if not n_clusters and not is_held.any():
+        return jax.tree.map(lambda row: row[None], minimise(pilot, start, bounds, tolerance)), clusters, None
+    held = xp.where(is_held, 0.0, bounds[0]), xp.where(is_held, 0.0, bounds[1])
 
     # One loop serves them all, so that a trace holds Newton once.
     def fit_next(state: tuple[jax.Array, NewtonResult, Clusters]) -> tuple[jax.Array, NewtonResult, Clusters]:
         index, optima, clusters = state
-        members = xp.where((index == 0) | (clusters.nearest == index - 1), pilot.log_terms, -np.inf)
+        is_scaled = index > clusters.count
+        is_whole = (index == 0) | is_scaled
         optimum = minimise(
-            pilot._replace(log_terms=members),
-            xp.where(index == 0, start, clusters.centres[index - 1]),
-            bounds,
+            pilot._replace(log_terms=xp.where(is_whole | (clusters.nearest == index - 1), pilot.log_terms, -np.inf)),
+            xp.where(is_whole, optima.parameters[0], clusters.centres[(index - 1) % method.components]),
+            host.choose(is_scaled, bounds, held),
             tolerance,
         )
-        is_poor = (index == 0) & (optimum.value > math.log(_POOR_FIT))
-        clusters = find_clusters(sample, clusters, bounds, is_wanted=is_poor)
-        return index + 1, jax.tree.map(lambda rows, row: with_row(rows, index, row), optima, optimum), clusters
+        if n_clusters:
+            is_poor = (index == 0) & (optimum.value > math.log(_POOR_FIT))
+            clusters = find_clusters(sample, clusters, held, is_wanted=is_poor)
+        place = xp.where(is_scaled, 1 + n_clusters, index)
+        return index + 1, jax.tree.map(lambda rows, row: with_row(rows, place, row), optima, optimum), clusters
 
-    never = xp.full(1 + n_clusters, -np.inf, pilot.log_terms.dtype)
+    def goes_on(state: tuple[jax.Array, NewtonResult, Clusters]) -> jax.Array:
+        index, optima, clusters = state
+        return index <= clusters.count + (is_held.any() & (optima.value[0] > math.log(_UNEVEN)))
+
+    never = xp.full(2 + n_clusters, -np.inf, pilot.log_terms.dtype)
     blank = NewtonResult(xp.tile(start, (len(never), 1)), never, never, xp.zeros(len(never), np.int32), never > 0)
-    return host.while_loop(
-        lambda state: state[0] <= state[2].count, fit_next, (xp.zeros((), np.int32), blank, clusters)
-    )[1:]
+    _, optima, clusters = host.while_loop(goes_on, fit_next, (xp.zeros((), np.int32), blank, clusters))
+    scaled = jax.tree.map(lambda rows: rows[-1], optima) if is_held.any() else None
+    return jax.tree.map(lambda rows: rows[:-1], optima), clusters, scaled
 
 
 def _share_out_slots(shares: jax.Array, method: Method) -> jax.Array:

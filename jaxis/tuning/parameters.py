@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxis.core.limits import MAX_PARAMETERS
 from jaxis.core.tree import Tree, static
+from jaxis.noise.continuous import variance_under
 from jaxis.noise.joint import JointFamily, Part
 from jaxis.noise.poisson import NEVER
 from jaxis.noise.source import Geometry
@@ -40,7 +41,7 @@ def parameter_groups(family: JointFamily, method: Method) -> tuple[Group, ...]:
             groups.append(Group(kind, matrix.shape[1], (spans[0][0], spans[-1][1])))
         else:
             raise ValueError(f"`basis.{kind}` must have {size} rows for this problem, got {len(matrix)}.")
-    if (count := sum(group.size for group in groups)) > MAX_PARAMETERS:
+    if (count := sum(group.size for group in groups if group.kind != "scale")) > MAX_PARAMETERS:
         raise ValueError(
             f"This `basis` has {count:,} parameters, and at most {MAX_PARAMETERS:,} are allowed. "
             'Use `basis="reduced"`, `basis="adaptive"` or a narrower `Basis`.'
@@ -107,12 +108,34 @@ class ParameterSpace(Tree):
         return sum(group.size for group in self.groups)
 
     @property
+    def n_unscaled(self) -> int:
+        """The parameters that a pilot with rounds always fits. It tries the scales apart."""
+        return int(np.sum(~self.is_kind("scale")))
+
+    @property
     def group_numbers(self) -> np.ndarray:
         """Of each parameter."""
         return np.repeat(np.arange(len(self.groups)), [group.size for group in self.groups])
 
     def is_kind(self, *kinds: str) -> np.ndarray:
         return np.array([group.kind in kinds for group in self.groups], bool)[self.group_numbers]
+
+    def variances(self, parameters: jax.Array) -> jax.Array:
+        """What each parameter is multiplied by to give a mean: the variance that goes with a drift, and else 1."""
+        starts = np.cumsum([0, *(group.size for group in self.groups)])
+        own = {
+            group.entries: np.arange(start, start + group.size)
+            for group, start in zip(self.groups, starts[:-1], strict=True)
+        }
+        places = {
+            (part.kind, part.source): own.get((part.entries.start, part.entries.stop)) for part in self.family.parts
+        }
+        scales = np.full(self.size, -1)
+        for source in self.family.families:
+            drifts, scale = places.get(("drift", source)), places.get(("scale", source))
+            if drifts is not None and scale is not None and len(scale) in (1, len(drifts)):
+                scales[drifts] = scale
+        return xp.where(scales < 0, 1.0, variance_under(parameters[..., scales]))
 
     def tilts(self, parameters: jax.Array) -> jax.Array:
         """Flat, along the last axis."""
@@ -161,4 +184,4 @@ def centred_on(space: ParameterSpace, statistics: jax.Array) -> jax.Array:
     # A size tilt must answer to the path's own count of jumps, which may be far above the mean.
     along_sizes = jnp.asarray(space.is_kind("jump_size"), float)
     score, curvature = jax.jvp(jax.grad(log_weight), (space.start,), (along_sizes,))
-    return space.start - score / jnp.maximum(space.scale**-2, curvature)
+    return space.start - jnp.where(space.is_kind("scale"), 0.0, score / jnp.maximum(space.scale**-2, curvature))

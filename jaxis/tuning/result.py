@@ -41,7 +41,7 @@ class PilotReport(NamedTuple):
             mixture = as_mixture(space, *last.best[:2], simulator.settings.mixture_size)
             payoffs = xp.exp(outliers.log_values + mixture.log_weights(outliers.statistics.T))
         shares = xp.exp(outliers.log_shares) / xp.maximum(rounds.n_rounds, 1)
-        optimum, lacks_components = last.optimum, last.is_rare & last.is_full
+        optimum, lacks_components = last.optimum, last.is_rare & last.is_full & ~last.best.is_scaled(space)
         return cls(
             optimum.iterations, optimum.converged, rounds.n_rounds, last.best.size, payoffs, shares, lacks_components
         )
@@ -76,8 +76,9 @@ class Tuning(NamedTuple):
 
     Attributes:
         proposal: the tuned law, to pass as `proposal=`.
-        parameters: the minimiser of `u_n`, as a flat vector: the drifts, then the intensities, the tilts of jump sizes
-            and the shifts of uniforms. In the reduced basis a drift is per root year, and an intensity per year.
+        parameters: the minimiser of `u_n`, as a flat vector: the drifts, then the intensities, the tilts of jump sizes,
+            the shifts of uniforms and the scales. In the reduced basis a drift is per root year, and an intensity per
+            year. Under a scale `ζ` a normal's variance is `1 / (1 - 2ζ)`, and its mean is its drift times that.
         gamma: the paper's Γ, the limiting covariance matrix of `sqrt(n) * parameters` for a pilot of `n` paths.
         covariance: that of `parameters`, which is `gamma / pilot.n_paths`. It assumes independent paths, so it is
             too large for a pilot on Sobol points.

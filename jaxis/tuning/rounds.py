@@ -89,7 +89,7 @@ def run_rounds(
 
     def goes_on(state: Rounds) -> jax.Array:
         best, is_rare = state.fit.best, state.fit.is_rare
-        is_ample = (best.size > _AMPLE_SIZE * space.size) & (best.slots.max() <= 1) & ~is_rare
+        is_ample = (best.size > _AMPLE_SIZE * space.n_unscaled) & (best.slots.max() <= 1) & ~is_rare
         is_settled = is_ample | (state.n_rounds >= xp.where(is_rare, _ROUNDS_IF_RARE, 2)) & (
             state.evidence > _SETTLED_SIZE
         )
@@ -128,7 +128,7 @@ def _next_tilts(state: Rounds, seed: jax.Array, sampler: str) -> tuple[jax.Array
 def _averaged(new: Fit, state: Rounds) -> tuple[Fit, jax.Array]:
     """Fits that differ by noise alone are averaged, but not mixtures, whose components may have changed places."""
     old, best = state.fit.best, new.best
-    is_noise = new.gain < _SETTLED_GAIN + state.sample.pilot.space.size / (2 * best.size)
+    is_noise = new.gain < _SETTLED_GAIN + state.sample.pilot.space.n_unscaled / (2 * best.size)
     evidence = xp.where(is_noise, state.evidence + best.size, 0.0)
     is_single = xp.maximum(old.slots.max(), best.slots.max()) <= 1
     share = xp.where(is_single & (evidence > 0), best.size / evidence, 1.0)

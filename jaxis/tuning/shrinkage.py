@@ -4,16 +4,18 @@ import math
 
 import jax
 
+from jaxis.noise.continuous import scale_for, variance_under
 from jaxis.numerics.special import ratio
 from jaxis.runtime.host import xp
 from jaxis.tuning.parameters import SHIFTS, ParameterSpace
 
 _MANY = 16  # parameters in a group, from which they tell each other's noise
+_SEVERAL = 4  # the same, under a scale, whose Sobol points need the tilt's direction more exactly
 
 
 def towards_no_tilt(parameters: jax.Array, gain: jax.Array, n_paying: jax.Array, space: ParameterSpace) -> jax.Array:
     """James-Stein: pull the tilt back by the share of its gain in `u_n` that fitting noise would show anyway."""
-    noise = space.size / (3 * n_paying)
+    noise = space.n_unscaled / (3 * n_paying)
     return space.start + xp.where(gain > noise, 1 - noise / gain, 0.0) * (parameters - space.start)
 
 
@@ -34,6 +36,27 @@ def denoised(parameters: jax.Array, n_paying: jax.Array, slope: jax.Array, space
         else:
             pieces.append(parameters[:, own])
     return xp.concatenate(pieces, axis=1)
+
+
+def with_scales_denoised(
+    parameters: jax.Array, n_paying: jax.Array, slope: jax.Array, space: ParameterSpace
+) -> jax.Array:
+    """As `denoised`, for one tilt with scales. Its noise is independent in the means and the log variances."""
+    size, variances = xp.maximum(n_paying, 1.0), space.variances(parameters)
+    noise, means = (1 + 1 / size) / (2 * size), parameters * variances
+    pieces, start = [], 0
+    for group in space.groups:
+        own = slice(start, start := start + group.size)
+        piece = means[own]
+        if group.size >= _SEVERAL and group.kind in SHIFTS:
+            unit = space.scale[own] * xp.sqrt(variances[own])
+            piece = _towards_pattern((piece / unit)[None], slope[own], noise)[0] * unit
+        elif group.size >= _SEVERAL and group.kind == "scale":
+            log_variances = xp.log(variance_under(piece))
+            piece = scale_for(xp.exp(_towards_pattern(log_variances[None], 0 * piece, 2 * noise)[0]))
+        pieces.append(piece)
+    means = xp.concatenate(pieces)
+    return means / space.variances(means)
 
 
 def _towards_pattern(shifts: jax.Array, slope: jax.Array, variance: jax.Array) -> jax.Array:
