@@ -63,7 +63,7 @@ def average_paths(
 
 def mixture_of(simulator: Simulator, proposal: ProposalTilts) -> Mixture:
     tilts = proposal.tilts_for(simulator.family, simulator.geometry, simulator.settings.moving is not None)
-    return simulator.mixture(tilts, proposal.slots)
+    return simulator.mixture(tilts, proposal.slots)._replace(focus=proposal.focus_for(simulator.family))
 
 
 def tally_paths(

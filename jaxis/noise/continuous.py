@@ -16,7 +16,7 @@ from jaxis.core.record import number
 from jaxis.core.tree import static
 from jaxis.noise.rotation import lead_with, mix_rows, principal_components, with_radius_second
 from jaxis.noise.sobol import SOBOL_DIMENSIONS
-from jaxis.noise.source import Draw, Family, Geometry, Source, Tilt, free_cells
+from jaxis.noise.source import N_SMOOTH_SHAPES, Draw, Family, Geometry, Source, Tilt, free_cells
 from jaxis.noise.stream import Stream
 from jaxis.numerics.linalg import matmul
 from jaxis.numerics.special import normal_quantile, normal_tail
@@ -93,18 +93,23 @@ class _Shiftable(Source, kw_only=False):
         return {kind: jnp.zeros(self.cells) for kind in self.tilt_kinds}
 
     def spread(self, kind: str, rows: int) -> jax.Array | None:
-        shapes = self._shapes(rows)
+        shapes = None if kind == "scale" else self._shapes(rows)
         return None if shapes is None else shapes[..., None]
 
     def _shapes(self, count: int) -> jax.Array | None:
-        """Orthonormal columns over the rows: a constant drift in time or, with no dates, ever faster cosines."""
+        """Orthonormal columns over the rows: a constant drift in time or, with no dates, ever faster cosines.
+
+        Any further columns come first, and each serves one of the leading rows alone.
+        """
         rows = self.cells[0]
         if count == rows:
             return None
         if self.dates is not None:
             return lax.stop_gradient(jnp.sqrt(self.time_shares()))[:, None]
-        cosines = np.cos(np.outer(np.arange(rows) + 0.5, np.arange(count)) * np.pi / rows)
-        return jnp.asarray(cosines / np.linalg.norm(cosines, axis=0), float)
+        shapes, n_own = np.eye(rows, count), count - N_SMOOTH_SHAPES
+        cosines = np.cos(np.outer(np.arange(rows - n_own) + 0.5, np.arange(N_SMOOTH_SHAPES)) * np.pi / (rows - n_own))
+        shapes[n_own:, n_own:] = cosines / np.linalg.norm(cosines, axis=0)
+        return jnp.asarray(shapes, float)
 
     def _coordinates(self, first_row: int, n_rows: int) -> np.ndarray:
         columns = self.cells[1]
@@ -113,14 +118,14 @@ class _Shiftable(Source, kw_only=False):
     def _normals(self, stream: Stream, first_row: int, n_rows: int) -> jax.Array:
         return normal_quantile(*stream.levels(self._coordinates(first_row, n_rows)))
 
-    def _shifted(self, normals: jax.Array, drift: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The normals under this drift, and their statistic."""
-        shapes = self._shapes(len(drift))
+    def _shifted(self, normals: jax.Array, tilts: jax.Array, stream: Stream) -> tuple[jax.Array, jax.Array]:
+        """The normals under these drifts, and their statistic."""
+        shapes, drift = self._shapes(len(tilts)), stream.per_path(tilts)
         if shapes is None:
             return normals + drift, normals + drift
         if len(drift) == 1:
             return normals + shapes[..., None] * drift, total(shapes[..., None] * normals, (0,))[None] + drift
-        return normals + mix_rows(shapes, drift), mix_rows(shapes.T, normals) + drift
+        return normals + stream.per_path(mix_rows(shapes, tilts)), mix_rows(shapes.T, normals) + drift
 
 
 class Normal(_Shiftable, kw_only=False):
@@ -190,20 +195,22 @@ class Normal(_Shiftable, kw_only=False):
         statistics: Tilt = {}
         if drift is not None and scale is not None:
             deviation = stream.per_path(jnp.sqrt(variance_under(scale)))
-            normals, statistics = self._scaled(normals, stream.per_path(drift), deviation)
+            normals, statistics = self._scaled(normals, drift, deviation, stream)
         elif drift is not None:
-            normals, statistics["drift"] = self._shifted(normals, stream.per_path(drift))
+            normals, statistics["drift"] = self._shifted(normals, drift, stream)
         return Draw(normals.reshape(*self.shape, -1), statistics, log_weight)
 
-    def _scaled(self, normals: jax.Array, drift: jax.Array, deviation: jax.Array) -> tuple[jax.Array, Tilt]:
+    def _scaled(
+        self, normals: jax.Array, drift: jax.Array, deviation: jax.Array, stream: Stream
+    ) -> tuple[jax.Array, Tilt]:
         """With dates, the variance changes only along the drift: in the reduced basis, that of where a path ends."""
         shapes = self._shapes(len(drift))
         if self.times is None or shapes is None:
-            normals, statistic = self._shifted(normals * deviation, drift)
+            normals, statistic = self._shifted(normals * deviation, drift, stream)
             squares = normals**2
         else:
             along = total(shapes[..., None] * normals, (0,))[None]
-            statistic = drift + deviation * along
+            statistic = stream.per_path(drift) + deviation * along
             normals, squares = normals + shapes[..., None] * (statistic - along), statistic**2
         is_shared = squares.shape[:2] != deviation.shape[:2]
         return normals, {"drift": statistic, "scale": total(squares, (0, 1))[None, None] if is_shared else squares}
@@ -265,7 +272,7 @@ class Uniform(_Shiftable, kw_only=False):
         levels = stream.levels(self._coordinates(0, self.cells[0]))
         uniforms, statistics = levels.below, {}
         if tilt:
-            normals, statistics["uniform"] = self._shifted(normal_quantile(*levels), stream.per_path(tilt["uniform"]))
+            normals, statistics["uniform"] = self._shifted(normal_quantile(*levels), tilt["uniform"], stream)
             uniforms = normal_tail(-normals)
         limits = jnp.finfo(uniforms.dtype)
         uniforms = jnp.clip(uniforms, limits.tiny, 1 - limits.epsneg)

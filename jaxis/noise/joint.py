@@ -7,13 +7,13 @@ from typing import NamedTuple, Self
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxis.core.tree import Tree, static
-from jaxis.noise.source import TILT_KINDS, Family, Geometry, Source, Tilt
+from jaxis.noise.source import N_IN_FOCUS, N_SMOOTH_SHAPES, TILT_KINDS, Family, Focus, Geometry, Source, Tilt
 from jaxis.runtime.host import xp
 from jaxis.runtime.programs import FOR_NO_PATHS, program
 
-_SHAPES_OF_A_LONG_VECTOR = 32
 _BRINGS = {"jump_size": "intensity", "scale": "drift"}  # a tilt whose weight reads another's statistic
 
 
@@ -38,7 +38,9 @@ class Resolution:
             return self._rows("drift", source)
         if kind in self.by_date or (source.dates is None and not self.smooths_long_vectors):
             return rows
-        return min(rows, _SHAPES_OF_A_LONG_VECTOR) if source.dates is None and kind != "intensity" else 1
+        if source.dates is not None or kind == "intensity":
+            return 1
+        return min(rows, N_SMOOTH_SHAPES + N_IN_FOCUS * (kind == "drift"))
 
 
 class Part(NamedTuple):
@@ -62,6 +64,7 @@ class JointFamily(Tree):
     families: dict[int, Family]  # of each source that is tilted
     horizons: dict[int, jax.Array]
     parts: tuple[Part, ...] = static()
+    long_normals: tuple[tuple[int, int], ...] = static()  # the number and the size of each source that has a `Focus`
 
     @classmethod
     def of(cls, noise: Sequence[Source], resolution: Resolution) -> Self:
@@ -73,7 +76,17 @@ class JointFamily(Tree):
                 start = parts[-1].entries.stop if parts else 0
                 parts.append(Part(kind, index, *noise[index].tilt_shape(kind, rows[index][kind]), start, is_rate))
         families = {index: noise[index].family(counts) for index, counts in rows.items()}
-        return cls(families=families, horizons={index: noise[index].horizon() for index in rows}, parts=tuple(parts))
+        sizes = {p: noise[p.source].cells[0] for p in parts if p.kind == "drift" and noise[p.source].dates is None}
+        return cls(
+            families=families,
+            horizons={index: noise[index].horizon() for index in rows},
+            parts=tuple(parts),
+            long_normals=tuple((part.source, size) for part, size in sizes.items() if part.rows < size),
+        )
+
+    def no_focus(self) -> Focus:
+        """Every entry in its own place."""
+        return {source: xp.arange(size, dtype=np.int32) for source, size in self.long_normals}
 
     @property
     def size(self) -> int:

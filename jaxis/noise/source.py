@@ -13,6 +13,11 @@ from jaxis.noise.stream import Stream
 from jaxis.numerics.special import ratio
 
 MOST_FREE_COLUMNS = 256  # a longer vector is held as one column, so that a few shapes can span it
+N_SMOOTH_SHAPES = 32  # of such a long vector
+N_IN_FOCUS = 32  # its leading entries, which have a drift each if it is normal
+
+Focus = dict[int, jax.Array]
+"""For each long source of normals, where each entry of a draw lies as drawn. The few that matter come first."""
 
 Tilt = dict[str, jax.Array]
 """For each kind in `TILT_KINDS` that applies, an array of shape (rows, columns, ...).

@@ -31,17 +31,18 @@ def _draw_paths(
 ) -> jax.Array:
     noise, on_cpu = valuation.noise(), default_platform() == "cpu"
     family = JointFamily.of(noise, Resolution() if proposal is None else tilts_of(proposal).resolution)
-    tilt = jnp.zeros(0)
+    tilt, focus = jnp.zeros(0), {}
     if proposal is not None:
         tilts_of(proposal).check_fit(Cells.of(noise, family).signature(0))
         tilt = tilts_of(proposal).tilts_for(family, family.geometry())[1]
+        focus = tilts_of(proposal).focus_for(family)
     stream = Stream(stage_seeds(key)[1, 0], jnp.uint32(0), n_paths, sampler=sampler, on_cpu=on_cpu)
 
     def path(*values: jax.Array) -> jax.Array:
         estimator = valuation.estimator
         return with_spot(valuation.model.spot_as_vector, estimator.prices(*estimator.model_draws(values)))
 
-    values = [draw.value for draw in draw_noise(noise, family, tilt[:, None], stream)]
+    values = [draw.value for draw in draw_noise(noise, family, tilt[:, None], focus, stream)]
     paths = vmap_last(path, *values, n_paths=n_paths, on_cpu=on_cpu)
     return jnp.where(valuation.facts(noise).is_valid, jnp.moveaxis(paths, -1, 0), jnp.nan)
 

@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxis.noise.joint import JointFamily, Resolution
 from jaxis.noise.sobol import sobol_dimensions
-from jaxis.noise.source import Draw, Source
+from jaxis.noise.source import Draw, Focus, Source
 from jaxis.noise.stream import PATHS_PER_TILT, Stream
 from jaxis.runtime.batching import vmap_last
 from jaxis.runtime.blocks import Block
@@ -40,6 +40,7 @@ class BlockSettings:
     on_cpu: bool
     is_grouped: bool
     is_straight: bool = False  # see `runtime/loops.py`
+    keeps_long_normals: bool = False  # see `Paths`
     lists_paths: bool = False  # each path's value and then each log weight take the place of the sums
 
 
@@ -60,28 +61,36 @@ class Paths(NamedTuple):
     log_weight: jax.Array  # minus infinity for a path that only fills its block
     controls: jax.Array
     statistics: jax.Array
+    long_normals: jax.Array  # the draws of the sources that have a `Focus`, if the pilot is to choose it
 
     def packed(self, on_cpu: bool) -> jax.Array:
         """As one array."""
-        return join_rows([stack_rows(self[:3]), self.controls, self.statistics], on_cpu)
+        return join_rows([stack_rows(self[:3]), self.controls, self.statistics, self.long_normals], on_cpu)
 
     @classmethod
-    def unpacked(cls, rows: jax.Array, n_statistics: int) -> "Paths":
-        split = len(rows) - n_statistics
-        return cls(rows[0], rows[1], rows[2], rows[3:split], rows[split:])
+    def unpacked(cls, rows: jax.Array, n_statistics: int, n_long: int) -> "Paths":
+        start, stop = len(rows) - n_long - n_statistics, len(rows) - n_long
+        return cls(rows[0], rows[1], rows[2], rows[3:start], rows[start:stop], rows[stop:])
 
 
-def draw_noise(noise: Sequence[Source], family: JointFamily, tilts: jax.Array, stream: Stream) -> list[Draw]:
+def draw_noise(
+    noise: Sequence[Source], family: JointFamily, tilts: jax.Array, focus: Focus, stream: Stream
+) -> list[Draw]:
     """`tilts` has shape (entries, equal shares of the paths)."""
     dimensions: Sequence[np.ndarray | None] = [None] * len(noise)
     if stream.sampler == "sobol":
         dimensions = sobol_dimensions([source.sobol_ranks() for source in noise])
-    return [
+    draws = [
         source.draw(
             dataclasses.replace(stream, source=index, dimensions=dimensions[index]), family.tilt_of(index, tilts)
         )
         for index, source in enumerate(noise)
     ]
+    for index, places in focus.items():
+        value = draws[index].value
+        placed = stored(value.reshape(len(places), -1)).at[places].get(mode="promise_in_bounds", unique_indices=True)
+        draws[index] = draws[index]._replace(value=stored(placed).reshape(value.shape))
+    return draws
 
 
 def control_variates(weight: jax.Array, controls: jax.Array) -> list[jax.Array]:
@@ -115,7 +124,7 @@ def _evaluate(
     uses_sobol = ~inputs.is_pilot if settings.has_independent_pilot else True
     loops = Loops(settings.is_straight, settings.is_grouped)
     stream = Stream(seed, first_path, n_paths, 0, settings.sampler, None, uses_sobol, settings.on_cpu, loops)
-    draws = draw_noise(noise, family, tilts, stream)
+    draws = draw_noise(noise, family, tilts, mixture.focus, stream)
 
     is_surveyed = lax.rem(replicate, np.uint32(_SURVEYED_EVERY)) == 0
     evaluate = functools.partial(integrand.evaluate, survey_weight=jnp.where(is_surveyed, float(_SURVEYED_EVERY), 0.0))
@@ -153,7 +162,12 @@ def _evaluate(
     magnitude = jnp.maximum(outcome.magnitude * factor, jnp.abs(payoff) * roundings)
     crude = plain_size * jnp.exp(log_weight / 2 + outcome.log_scale)
     is_used = inputs.span.holds(first_path + lax.iota(np.uint32, n_paths))
-    paths = Paths(value, jnp.asarray(outcome.log_scale), jnp.where(is_used, log_weight, -jnp.inf), controls, statistics)
+    kept = [draws[index].value.reshape(-1, n_paths) for index in sorted(mixture.focus) if settings.keeps_long_normals]
+    long_normals, kept_weight = (
+        jnp.concatenate([jnp.zeros((0, n_paths)), *kept]),
+        jnp.where(is_used, log_weight, -jnp.inf),
+    )
+    paths = Paths(value, jnp.asarray(outcome.log_scale), kept_weight, controls, statistics, long_normals)
     return _Evaluated(outcome, paths, Weighted(estimator, payoff, crude, value, magnitude), factor, is_used)
 
 

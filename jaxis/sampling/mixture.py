@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.noise.joint import JointFamily
+from jaxis.noise.source import Focus
 from jaxis.runtime import host, recurrence
 from jaxis.runtime.host import xp
 from jaxis.runtime.loops import Loops
@@ -36,6 +37,7 @@ class Mixture(NamedTuple):
     log_shares: jax.Array  # of the paths that each tilt draws
     offsets: jax.Array  # under one tilt alone, a path's log weight is `offset + slopes @ statistics`
     slopes: jax.Array
+    focus: Focus
 
     @classmethod
     def of(cls, family: JointFamily, tilts: jax.Array, slots: jax.Array, size: MixtureSize) -> Self:
@@ -45,13 +47,14 @@ class Mixture(NamedTuple):
         tilts = xp.concatenate([tilts, xp.broadcast_to(tilts[:1], (size.n_tilts - len(tilts), family.size))])
         slots = xp.concatenate([slots, xp.broadcast_to(slots[:1], size.n_slots - len(slots))])
         terms = _log_weight_terms(family, tilts) if family.size else (xp.zeros(len(tilts)), tilts)
-        return cls(tilts, slots, first, n_used, log_shares, *terms)
+        return cls(tilts, slots, first, n_used, log_shares, *terms, family.no_focus())
 
     @classmethod
     def shapes(cls, family: JointFamily, size: MixtureSize) -> Self:
         each, table = (np.zeros(shape, jnp.result_type(float)) for shape in (size.n_tilts, (size.n_tilts, family.size)))
         slots, index = np.zeros(size.n_slots, np.int32), np.zeros((), np.int32)
-        return cls(table, slots, index, index, each, each, table)  # type: ignore[arg-type]
+        focus = {source: np.zeros(size, np.int32) for source, size in family.long_normals}
+        return cls(table, slots, index, index, each, each, table, focus)  # type: ignore[arg-type]
 
     def against(self, family: JointFamily) -> Self:
         """The same law, weighed against a model whose parameters have moved."""

@@ -11,7 +11,7 @@ from jaxis.core.tree import Tree, is_traced, static
 from jaxis.noise.continuous import variance_under
 from jaxis.noise.joint import JointFamily, Part, Resolution
 from jaxis.noise.poisson import EVENTS_FOR_DERIVATIVES
-from jaxis.noise.source import Geometry, Source, Tilt
+from jaxis.noise.source import Focus, Geometry, Source, Tilt
 from jaxis.runtime.host import xp
 from jaxis.sampling.mixture import slot_shares
 
@@ -62,6 +62,10 @@ class ProposalTilts(Tree):
     resolution: Resolution = static()
     is_conditioned: bool = static()
     signature: Signature = static()
+    focus: Focus | None = None
+
+    def focus_for(self, family: JointFamily) -> Focus:
+        return family.no_focus() | (self.focus or {})
 
     def check_fit(self, signature: Signature) -> None:
         if signature != self.signature:
@@ -152,7 +156,8 @@ def as_proposal(tuned: ProposalTilts, cells: Cells) -> Proposal:
             variance = variance_under(tilt.get("scale", xp.zeros((1, 1))))
             shown["scale"].append(xp.broadcast_to(xp.sqrt(variance)[:rows], (rows, columns)).ravel())
             tilt = {kind: tilt[kind] * variance} if tilt else {}
-        shown[kind].append(cells.spread(source, kind, tilt)[:rows].ravel())
+        entries = cells.spread(source, kind, tilt)[:rows].ravel()
+        shown[kind].append(entries[tuned.focus[source]] if tuned.focus and source in tuned.focus else entries)
     count = max((leaf.shape[-1] for leaf in jax.tree.leaves(tuned.tilts)), default=1)
     shares = xp.roll(slot_shares(tuned.slots, 1 + count), -1)
     return Proposal(**{kind: xp.concatenate(arrays) for kind, arrays in shown.items()}, shares=shares, _tuned=tuned)

@@ -40,6 +40,7 @@ _NUMBERS_WORTH_A_THREAD = 2**19  # some milliseconds
 _MOST_SUMS = 2**22  # held at once
 _MOST_LISTED = 2**18  # the same, if they are a list of paths
 _WIDE_PILOT = 2**22  # statistics
+_MOST_SCREENED = 2**27  # long normals in a round
 _SHARE_ALIVE = 8  # of all that a user's code computes, about one part in so many is needed at once
 
 
@@ -72,6 +73,7 @@ class _Precomputed(Tree):
     layout: Layout = static()
     n_means: int = static()
     pilot_rows: int = static()
+    n_long_normals: int = static()  # among those
     numbers_a_turn: int = static()
 
 
@@ -99,6 +101,9 @@ def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Prec
     turns_at_once = min(group, _TURNS_AT_ONCE) if settings.runs_straight else 1
     group //= turns_at_once
 
+    n_long = sum(size for _, size in family.long_normals)
+    n_long *= bool(pilot and pilot.has_rounds and n_long * kept_paths <= _MOST_SCREENED)
+
     block_settings = BlockSettings(
         n_paths=n_paths,
         resolution=settings.resolution,
@@ -107,6 +112,7 @@ def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Prec
         has_independent_pilot=pilot is not None and not pilot.has_rounds,
         on_cpu=machine.on_cpu,
         is_grouped=not machine.on_cpu,
+        keeps_long_normals=n_long > 0,
         lists_paths=settings.lists_paths,
     )
     examples, shapes = (_blank_inputs(family, settings), _blank_addresses(())), []
@@ -134,6 +140,7 @@ def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Prec
         numbers_a_turn=numbers * n_paths * group,
         n_means=Moments.n_means(sums.size),
         pilot_rows=0 if paths is None else paths.shape[0],
+        n_long_normals=n_long,
     )
     return machine.replicate(precomputed)
 
@@ -181,7 +188,7 @@ class Simulator:
         self.family, self.cells, self.facts, self.undefined = host.fetch(
             (precomputed.family, precomputed.cells, precomputed.facts, precomputed.undefined)
         )
-        self.n_means = precomputed.n_means
+        self.n_means, self.n_long_normals = precomputed.n_means, precomputed.n_long_normals
 
     def _compile_ahead(self, shapes: _Precomputed) -> Future[None]:
         machine, layout = self.settings.machine, shapes.layout
@@ -245,9 +252,8 @@ class Simulator:
     def blank_paths(self, size: PilotSize) -> Paths:
         """A pilot in which no path counts."""
         length = self.settings.machine.n_devices * self._pilot_turns(size) * self._pilot_layout.kept_shape[1]
-        return Paths.unpacked(
-            xp.full((self._precomputed.pilot_rows, length), -np.inf, jnp.result_type(float)), self.family.size
-        )
+        rows = xp.full((self._precomputed.pilot_rows - self.n_long_normals, length), -np.inf, jnp.result_type(float))
+        return Paths.unpacked(rows, self.family.size, 0)
 
     def paths(self, mixture: Mixture, seed: jax.Array, size: PilotSize) -> Paths:
         """For the pilot: paths on one seed, each of which is kept."""
@@ -259,9 +265,8 @@ class Simulator:
             mixture, Span.of(0, size.stop, size.n_slots, size.width), xp.zeros(1 + N_CONTROLS), xp.asarray(True)
         )
         rows = self._run(layout, inputs, Address(seed, xp.ones(()), first_paths), turns, needs_rows=True)
-        return Paths.unpacked(
-            xp.moveaxis(rows[:, : self._pilot_turns(size)], 2, 0).reshape(rows.shape[2], -1), self.family.size
-        )
+        rows = xp.moveaxis(rows[:, : self._pilot_turns(size)], 2, 0).reshape(rows.shape[2], -1)
+        return Paths.unpacked(rows, self.family.size, self.n_long_normals)
 
     def n_batches(self, stop: int) -> int:
         """The calls of `moments` that a span from 0 takes."""

@@ -65,6 +65,7 @@ def proposal_from(rounds: Rounds | None, simulator: Simulator, n_idle_rows: int)
         tuned = tuned._replace(
             tilts={source: family.tilt_of(source, space.tilts(best.parameters).T) for source in family.families},
             slots=best.slots,
+            focus=rounds.focus or None,
             tuned_at={source: family.tilt_of(source, space.untilted) for source in family.families},
             resolution=simulator.settings.resolution,
         )

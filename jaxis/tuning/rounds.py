@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
+from jaxis.noise.source import Focus
 from jaxis.runtime import host
 from jaxis.runtime.host import xp
 from jaxis.sampling.block import Paths
@@ -15,6 +16,7 @@ from jaxis.sampling.simulator import Simulator
 from jaxis.sampling.span import TILTS_A_ROUND, PilotPlan
 from jaxis.tuning.exploration import explore, payoff_slope, uphill
 from jaxis.tuning.fit import Fit, as_mixture, fit
+from jaxis.tuning.focus import find_focus
 from jaxis.tuning.objective import minimise
 from jaxis.tuning.parameters import SHIFTS, ParameterSpace
 from jaxis.tuning.pilot import Sample, column_of_largest, with_row
@@ -57,6 +59,7 @@ class Rounds(NamedTuple):
     outliers: Outliers
     slope: jax.Array | None  # the sum of each round's `payoff_slope`, if there are many shifts
     has_arrived: jax.Array  # see `Aim`
+    focus: Focus
 
     @classmethod
     def none(cls, sample: Sample, method: Method) -> Self:
@@ -64,7 +67,8 @@ class Rounds(NamedTuple):
         outliers = Outliers(xp.zeros((method.rounds, len(sample.pilot.centre))), never, never)
         space = sample.pilot.space
         slope = xp.zeros(space.size) if space.is_kind(*SHIFTS).sum() >= _MANY_SHIFTS else None
-        return cls(sample, Fit.untilted(sample, method), zero, zero, xp.zeros(()), outliers, slope, xp.asarray(False))
+        untilted, focus = Fit.untilted(sample, method), space.family.no_focus()
+        return cls(sample, untilted, zero, zero, xp.zeros(()), outliers, slope, xp.asarray(False), focus)
 
 
 def run_rounds(
@@ -76,9 +80,11 @@ def run_rounds(
     start = Rounds.none(Sample.of(simulator.blank_paths(size), space, size.n_paths), method)
     if simulator.is_compiling and space.size:
         minimise(start.sample.pilot, space.start, space.bounds(1.0))  # so that Newton compiles meanwhile
+    if simulator.n_long_normals:
+        start = start._replace(focus=find_focus(simulator, space, seeds, size))
 
     def draw(mixture: Mixture, seed: jax.Array) -> tuple[Sample, jax.Array]:
-        paths = simulator.paths(mixture, seed, size)
+        paths = simulator.paths(mixture._replace(focus=start.focus), seed, size)
         paths, has_arrived = aim(paths) if aim else (paths, xp.asarray(True))
         return Sample.of(paths, space, size.n_paths), has_arrived
 
@@ -104,7 +110,7 @@ def run_rounds(
         outliers = host.choose(has_arrived, outliers, state.outliers)
         slope = None if state.slope is None else state.slope + payoff_slope(sample)
         n_dry = state.n_dry + (new.best.size == 0)
-        return Rounds(sample, new, state.n_rounds + 1, n_dry, evidence, outliers, slope, has_arrived)
+        return Rounds(sample, new, state.n_rounds + 1, n_dry, evidence, outliers, slope, has_arrived, state.focus)
 
     return host.while_loop(goes_on, one_round, start)
 
