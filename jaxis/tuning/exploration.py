@@ -76,6 +76,17 @@ def _widened(space: ParameterSpace, radius: jax.Array, shares: jax.Array) -> jax
     return xp.where(is_scale, scale_for(1 + reach + reach**2 / 3), space.start)
 
 
+def mirrored(space: ParameterSpace, known: jax.Array, count: int) -> jax.Array:
+    """`known` with all its shifts reversed, and then with each of the largest alone.
+
+    A payoff that reads the size of a normal pays on both sides. Among many, chance would not try the other side
+    while all the rest stay as they must.
+    """
+    is_shift, rows = space.is_kind(*SHIFTS), np.arange(count)[:, None]
+    ranks = xp.argsort(xp.argsort(-xp.abs(xp.where(is_shift, known / space.scale, 0.0)), stable=True))
+    return xp.where(is_shift & ((rows == 0) | (ranks == rows - 1)), -known, known)
+
+
 def payoff_slope(sample: Sample) -> jax.Array:
     """Up to a factor, the payoff's slope in each shift of the normals, and 0 in other parameters.
 

@@ -14,7 +14,7 @@ from jaxis.sampling.method import Method
 from jaxis.sampling.mixture import UNTILTED, Mixture
 from jaxis.sampling.simulator import Simulator
 from jaxis.sampling.span import TILTS_A_ROUND, PilotPlan
-from jaxis.tuning.exploration import explore, payoff_slope, uphill
+from jaxis.tuning.exploration import explore, mirrored, payoff_slope, uphill
 from jaxis.tuning.fit import Fit, as_mixture, fit
 from jaxis.tuning.focus import find_focus
 from jaxis.tuning.objective import minimise
@@ -22,6 +22,7 @@ from jaxis.tuning.parameters import SHIFTS, ParameterSpace
 from jaxis.tuning.pilot import Sample, column_of_largest, with_row
 
 _EXPLORERS = TILTS_A_ROUND // 4
+_MIRRORS = 8
 _SETTLED_GAIN = 0.25  # in u_n, from one round to the next
 _SETTLED_SIZE = 50.0
 _AMPLE_SIZE = 200.0  # effective paths for each parameter, with which one round is enough for a common event
@@ -125,7 +126,9 @@ def _next_tilts(state: Rounds, seed: jax.Array, sampler: str) -> tuple[jax.Array
     if state.slope is not None:
         is_climbing = state.fit.is_rare & (best.size < _SETTLED_SIZE) & (slots >= 2 * _EXPLORERS)
         far = xp.where(is_climbing[:, None], xp.tile(uphill(space, state.slope, known, 2 * _EXPLORERS), (2, 1)), far)
-        is_far = is_far | is_climbing
+        is_mirror = state.fit.is_rare & (slots >= _EXPLORERS) & (slots < _EXPLORERS + _MIRRORS)
+        mirrors = xp.tile(mirrored(space, space.rounded(known), _MIRRORS), (TILTS_A_ROUND // _MIRRORS, 1))
+        far, is_far = xp.where(is_mirror[:, None], mirrors, far), is_far | is_climbing | is_mirror
     near = xp.clip(space.rounded(best.parameters), *space.bounds(evidence=pilot.n_paths))
     choices = xp.where(is_far, 1 + len(near) + slots, best.slots[slots % len(best.slots)])
     return xp.concatenate([near, far]), choices.astype(np.int32)
