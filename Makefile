@@ -5,7 +5,7 @@ GPU_VENV ?= $(VENV)-gpu
 RUN = $(VENV)/bin/python
 PYTEST = OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest --numprocesses=logical --maxprocesses=4 --dist=loadfile
 
-.PHONY: demo test test-all references coverage lint wheel notebooks notebooks-small bench gpu-report battery scaling clean
+.PHONY: demo test test-all examples references coverage lint wheel docs notebooks notebooks-small bench gpu-report battery scaling clean
 
 demo: $(VENV)/.base
 	$(RUN) -m jaxis
@@ -15,6 +15,9 @@ test: $(VENV)/.extra-test
 
 test-all: $(VENV)/.extra-test
 	$(PYTEST) --dist=worksteal -m ""
+
+examples: $(VENV)/.extra-test
+	$(PYTEST) --dist=worksteal -m "" tests/test_examples.py
 
 references: $(VENV)/.extra-test
 	$(PYTEST) --dist=worksteal -m "" tests/test_references.py
@@ -29,6 +32,9 @@ lint: $(VENV)/.extra-test $(VENV)/.extra-lint
 
 wheel: $(VENV)/.extra-lint
 	$(RUN) -m build --wheel
+
+docs: $(VENV)/.extra-docs
+	NO_MKDOCS_2_WARNING=1 $(RUN) -m mkdocs build
 
 notebooks: $(VENV)/.extra-test
 	$(RUN) notebooks/run.py --save
@@ -49,7 +55,7 @@ scaling: $(VENV)/.base
 	$(RUN) -m benchmarks.scaling
 
 clean:
-	rm -rf $(VENV) $(GPU_VENV) dist
+	rm -rf $(VENV) $(GPU_VENV) dist site
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

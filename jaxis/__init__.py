@@ -51,7 +51,7 @@ from jaxis.tuning.newton import NewtonResult, newton
 from jaxis.tuning.objective import Pilot, u_n
 from jaxis.tuning.result import Tuning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Asian",

@@ -18,7 +18,7 @@ NUMBER = r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
 
 
 def words(text):
-    return re.findall(r"[A-Za-z_]+", re.sub(NUMBER, " ", text))
+    return re.findall(r"[A-Za-z_]{2,}", re.sub(NUMBER, " ", text))
 
 
 def measurements(text):

@@ -23,6 +23,16 @@ class JumpLaw(Record, abc.ABC, kw_only=False):
 
     Args:
         intensity: expected jumps a year.
+
+    Example:
+        >>> import jaxis
+        >>> class OneSize(jaxis.JumpLaw):
+        ...     size: float
+        ...     def quantile(self, below, above, tilt):
+        ...         return self.size + 0 * below
+        ...     def log_mgf(self, s):
+        ...         return s * self.size
+        >>> crashes = jaxis.CompoundPoisson(OneSize(intensity=0.1, size=-0.3))
     """
 
     intensity: Number = number(INTENSITY, ndim=None)
