@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from jaxis.core.user_data import WrittenAsInts as _WrittenAsInts  # noqa: F401
 from jaxis.estimation.estimate import Diagnostics, Estimate, Measurement, Status, UnreliableEstimateWarning
+from jaxis.exercise.regression import Regression
 from jaxis.expectation import expectation, tune_expectation
 from jaxis.market.curve import Curve
 from jaxis.market.dates import year_fraction
@@ -33,10 +34,12 @@ from jaxis.noise.gamma import Gamma
 from jaxis.noise.inverse_gaussian import InverseGaussian
 from jaxis.noise.laws import DoubleExponentialJumps, JumpLaw, NormalJumps
 from jaxis.noise.poisson import Poisson
+from jaxis.options.american import American
 from jaxis.options.asian import Asian
 from jaxis.options.autocallable import Autocallable
 from jaxis.options.barrier import Barrier
 from jaxis.options.basket import Basket, BestOf, WorstOf
+from jaxis.options.bermudan import Bermudan, Exercisable
 from jaxis.options.cliquet import Cliquet
 from jaxis.options.lookback import Lookback
 from jaxis.options.payoff import Payoff
@@ -54,7 +57,11 @@ from jaxis.tuning.result import Tuning
 __version__ = "0.2.0"
 
 __all__ = [
+    "American",
     "Asian",
+    "Bermudan",
+    "Exercisable",
+    "Regression",
     "Autocallable",
     "BNS",
     "SVCJ",

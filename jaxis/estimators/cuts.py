@@ -13,9 +13,9 @@ from jaxis.core.tree import is_traced
 from jaxis.estimators.timeline import Timeline
 from jaxis.models.bridged import Bridged, Roughness
 from jaxis.models.model import Model
-from jaxis.models.square_root import subdivide
 from jaxis.models.walk import WalkModel
 from jaxis.noise.source import step_lengths
+from jaxis.numerics.grid import subdivide
 from jaxis.numerics.special import ratio, safe_sqrt
 from jaxis.options.option import SAME_DATE
 from jaxis.options.watched import Watched

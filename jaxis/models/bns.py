@@ -130,14 +130,23 @@ class BNS(CorrelatedModel, Bridged):
         fold = jax.tree_util.Partial(_absorb_jumps, self._decay())
         return (jumps_in_order(self._jumps(), times, fold, start=(jnp.zeros(()), self._initial_variance())),)
 
-    def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
-        (carried, added, _), decay, stretches = draws[0], self._decay(), Stretches.of(self._jumps(), times)
-        spans, lengths = step_lengths(stretches.times)[:, None], step_lengths(times)[:, None]
-
+    def _opening_variances(self, spans: jax.Array, carried: jax.Array) -> jax.Array:
         def next_date(variance: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             return variance * step[0] + step[1], variance
 
-        _, opening = lax.scan(next_date, self._initial_variance(), (jnp.exp(-decay * spans), carried))
+        return lax.scan(next_date, self._initial_variance(), (jnp.exp(-self._decay() * spans), carried))[1]
+
+    def exercise_state(self, times: jax.Array, *draws: Any) -> jax.Array:
+        """Each asset's volatility."""
+        carried, stretches = draws[1][0], Stretches.of(self._jumps(), times)
+        spans = step_lengths(stretches.times)[:, None]
+        closing = self._opening_variances(spans, carried) * jnp.exp(-self._decay() * spans) + carried
+        return jnp.sqrt(closing if stretches.last is None else closing[stretches.last])
+
+    def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
+        (carried, added, _), decay, stretches = draws[0], self._decay(), Stretches.of(self._jumps(), times)
+        spans, lengths = step_lengths(stretches.times)[:, None], step_lengths(times)[:, None]
+        opening = self._opening_variances(spans, carried)
         integrals = stretches.summed(_cross(opening) * decayed_time(_pair_decay(decay), spans) + added)
         variances = integrals[:, : self.n_assets]
         growth = _to_assets(by_step(self._jumps(), times).growth(self._leverages()), self.n_assets)

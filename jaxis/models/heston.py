@@ -19,10 +19,11 @@ from jaxis.models.coupling import Coupling, SpareNormal
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.models.heston_bias import Market, absolute_bias, default_steps
 from jaxis.models.riccati import heston_has_moment, heston_log_mgf
-from jaxis.models.square_root import Dynamics, Grid, Moments, subdivide
+from jaxis.models.square_root import Dynamics, Moments, Move
 from jaxis.models.step_roots import step_roots
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source, step_lengths
+from jaxis.numerics.grid import Grid, subdivide
 from jaxis.numerics.special import at_least, ratio, safe_sqrt
 
 # What the default step takes a traced field to be.
@@ -48,6 +49,12 @@ class _Substep(NamedTuple):
     lifts: tuple[jax.Array, jax.Array] | None  # see `JumpEffects`
     spare: Number  # this and the next are None for one asset
     pull: Number
+
+    def taken(self, dynamics: Dynamics, variance: jax.Array, is_scored: jax.Array | None) -> Move:
+        if self.lifts is None:
+            return dynamics.advance(variance, self.normal, self.moments, is_scored, self.spare)
+        move = dynamics.advance(variance + self.lifts[0], self.normal, self.moments, is_scored, self.spare)
+        return move._replace(variance=move.variance + self.lifts[1])
 
 
 class JumpEffects(NamedTuple):
@@ -248,27 +255,41 @@ class Heston(CorrelatedModel, Bridged):
         """From the draw of the last source, which a subclass adds."""
         return JumpEffects()
 
+    def _substeps(self, grid: Grid, jumps: JumpEffects, draws: Sequence[jax.Array]) -> tuple[_Substep, Coupling | None]:
+        n_steps, normals, spares, pulls, coupling = len(grid.times), draws[0], None, None, None
+        if self.n_assets > 1:
+            spares, coupling = draws[2], Coupling.of(self._correlation_matrix(), self._dynamics)
+            normals = coupling.correlate(normals)
+            pulls = coupling.pulls(normals)
+        moments = self._dynamics.moments(self._by_asset(grid.lengths[:, None], n_steps))
+        lifts = jax.tree.map(lambda lift: self._by_asset(lift, n_steps), jumps.lifts)
+        return _Substep(moments, grid.is_first, normals, lifts, spares, pulls), coupling
+
+    def exercise_state(self, times: jax.Array, *draws: Any) -> jax.Array:
+        """Each asset's volatility."""
+
+        def advance(variance: jax.Array, step: _Substep) -> tuple[jax.Array, jax.Array]:
+            return (step.taken(self._dynamics, variance, None).variance,) * 2
+
+        grid = self._grid(times)
+        substeps, _ = self._substeps(grid, self._jump_effects(times, draws[-1]), draws[1:])
+        variances = lax.scan(advance, jnp.asarray(self._by_asset(self.variance), float), substeps)[1]
+        return safe_sqrt(variances[grid.last]).reshape(len(times), -1)
+
     def _steps_and_score(
         self, times: jax.Array, draws: Sequence[jax.Array], wants_score: bool
     ) -> tuple[GaussianSteps, jax.Array, jax.Array]:
         """With the integral of the variance between dates."""
         grid, dynamics, jumps = self._grid(times), self._dynamics, self._jump_effects(times, draws[-1])
-        normals, last_normals, spares, coupling = draws[0], draws[1], None, None
-        if self.n_assets > 1:
-            spares, coupling = draws[2], Coupling.of(self._correlation_matrix(), dynamics)
-            normals, last_normals = coupling.correlate(normals), coupling.correlate(last_normals)
+        (substeps, coupling), longest = self._substeps(grid, jumps, draws), grid.lengths.max()
+        last_normals = draws[1] if coupling is None else coupling.correlate(draws[1])
 
-        def on_rows(value: Number, n_rows: int = len(times)) -> jax.Array:
-            return self._by_asset(value, n_rows)
+        def on_rows(value: Number) -> jax.Array:
+            return self._by_asset(value, len(times))
 
-        n_steps, longest = len(grid.times), grid.lengths.max()
-        moments = dynamics.moments(on_rows(grid.lengths[:, None], n_steps))
-        lifts = jax.tree.map(lambda lift: on_rows(lift, n_steps), jumps.lifts)
         is_scored = dynamics.is_sticky(longest, times[-1]) if wants_score else None
-        pulls = None if coupling is None else coupling.pulls(normals)
-        substeps = _Substep(moments, grid.is_first, normals, lifts, spares, pulls)
         (log_factor, integral, *coupled), score = self._walk(substeps, grid.last, coupling, is_scored)
-        rest = dynamics.settle(integral, moments.residual[grid.last], last_normals)
+        rest = dynamics.settle(integral, substeps.moments.residual[grid.last], last_normals)
 
         lengths = on_rows(step_lengths(times)[:, None])
         drift = jnp.where(dynamics.has_correction(longest), on_rows(self.carry_by_step(times)) * lengths, jnp.nan)
@@ -289,16 +310,14 @@ class Heston(CorrelatedModel, Bridged):
 
         def advance(state: _State, step: _Substep) -> tuple[_State, _Sums | None]:
             variance, score, sums = state
-            variance = variance if step.lifts is None else variance + step.lifts[0]
-            move = dynamics.advance(variance, step.normal, step.moments, is_scored, step.spare)
-            variance = move.variance if step.lifts is None else move.variance + step.lifts[1]
+            move = step.taken(dynamics, variance, is_scored)
             terms, score, pull = [move.log_factor, move.integral], score + jnp.sum(move.score), step.pull
             if coupling is not None:
                 if is_scored is not None:
                     pull, score = coupling.nudged(move.nudge, step.normal, pull, score)
                 terms += coupling.terms(move.integral, step.moments.residual, pull)
             sums = tuple(jnp.where(step.is_first, 0.0, total) + term for total, term in zip(sums, terms, strict=True))
-            return (variance, score, sums), None if len(last) == 1 else sums
+            return (move.variance, score, sums), None if len(last) == 1 else sums
 
         variance = jnp.asarray(self._by_asset(self.variance), float)
         zero = jnp.zeros_like(variance)

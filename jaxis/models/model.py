@@ -21,7 +21,8 @@ from jaxis.market.dividends import Dividends, after_dividends
 from jaxis.noise.source import Source
 from jaxis.runtime.promotion import standard_promotion
 
-_LAW = ("noise", "other_noise", "path", "steps")
+_LAW = ("noise", "other_noise", "path", "steps", "exercise_state")
+_KNOWN_OF_A_LAW = {"is_deterministic", "log_mgf", "has_moment", "exercise_state", "takes_curves", "takes_dividends"}
 
 
 class Model(Record, abc.ABC):
@@ -84,7 +85,7 @@ class Model(Record, abc.ABC):
         if written & methods:
             cls.has_built_in_law = False
             # What a parent knows of its law no longer holds.
-            for name in {"is_deterministic", "log_mgf", "has_moment", "takes_curves", "takes_dividends"} - written:
+            for name in _KNOWN_OF_A_LAW - written:
                 setattr(cls, name, getattr(Model, name))
 
     @abc.abstractmethod
@@ -103,6 +104,13 @@ class Model(Record, abc.ABC):
         prices = as_prices(self.path(times, *draws), cash.shape)
         with standard_promotion():
             return after_dividends(prices, cash)
+
+    def exercise_state(self, times: jax.Array, *draws: Any) -> jax.Array:
+        """What a holder knows on each date beyond the prices, such as the volatility, of shape (dates, any).
+
+        An exercise rule sees it. It takes the draws that `path` does, and a row must not depend on later noise.
+        """
+        return jnp.zeros((len(times), 0))
 
     @standard_promotion()
     def discount_factor(self, times: Number) -> Number:

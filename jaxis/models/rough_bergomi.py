@@ -28,6 +28,7 @@ _HURST = Domain("above 0 and at most 0.5", low=0.0, high=0.5, open_low=True, ope
 _STEP_COUNTS = 2 ** np.arange(6, 12)
 _DEFAULT_DEPTH = 1.0  # at the money; further out the bias grows, but so does the default error bar
 _TYPICAL = 0.07, 1.9, -0.9  # what the default step takes a traced `hurst`, `vol_of_vol` and correlation to be
+_LAGS = np.array([0.02, 0.2])  # of the maturity
 _BLUR = 1e-5  # keeps a density at a correlation of -1
 
 _Sums = tuple[jax.Array, jax.Array]  # since the last date: the log factor, and the variance of the price's own noise
@@ -127,6 +128,20 @@ class RoughBergomi(SteppedModel, GaussianModel):
         volterra = volterra._replace(readout=eta / 2 * volterra.readout)
         level = level * jnp.exp(-(eta**2) * volterra.foreseen / 4)
         return _Step(volterra, level, loading, bend, own_share, lean, grid.is_first)
+
+    def exercise_state(self, times: jax.Array, *draws: jax.Array) -> jax.Array:
+        """How far the log of the volatility is foreseen to be from its usual level: soon, and some way ahead."""
+        volterra = self.shared_by_paths(times).volterra
+        lags = len(volterra.decay) * _LAGS[:, None].astype(volterra.decay.dtype)
+        readouts = volterra.readout.mean(axis=0) * volterra.decay.mean(axis=0) ** lags
+
+        def substep(factors: jax.Array, step: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+            decay, inflow, normal = step
+            factors = decay * factors + inflow * normal
+            return factors, jnp.sum(readouts * factors, axis=1)
+
+        foreseen = lax.scan(substep, jnp.zeros_like(readouts[0]), (volterra.decay, volterra.inflow, draws[1]))[1]
+        return foreseen[self.grid(times).last]
 
     def steps(self, times: jax.Array, *draws: jax.Array) -> GaussianSteps:
         def substep(

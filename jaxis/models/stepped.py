@@ -12,8 +12,8 @@ from jaxis.core.checks import Number, as_count, show
 from jaxis.core.limits import MAX_DATES, MAX_NUMBERS_A_PATH
 from jaxis.core.tree import static
 from jaxis.models.model import Model
-from jaxis.models.square_root import Grid, subdivide
 from jaxis.noise.source import step_lengths
+from jaxis.numerics.grid import Grid, subdivide
 from jaxis.numerics.special import ratio
 from jaxis.runtime.host import xp
 

@@ -39,6 +39,7 @@ class _Traced(Model):
     times: jax.Array = subtree()  # for what does not depend on them
     before_paths: Closure = subtree()
     per_path: Closure = subtree()
+    state_per_path: Closure | None = subtree()
     date_names: tuple[str, ...] = static(())
 
     def _arrays(self) -> _Arrays:
@@ -50,6 +51,10 @@ class _Traced(Model):
     @property
     def numbers_in_user_code(self) -> int:
         return self.per_path.numbers_made(n_shared=len(self._arrays()) + 1)
+
+    def exercise_state(self, times: jax.Array, *draws: jax.Array) -> jax.Array:
+        assert self.state_per_path is not None
+        return self.state_per_path(self._arrays(), times, *draws)
 
     def has_valid_values(self) -> jax.Array:
         return self._before(self.times).is_valid
@@ -101,7 +106,7 @@ def _market(model: Model) -> dict[str, Number]:
     return market if model.cash_dividends is None else market | {"dividends": model.cash_dividends}
 
 
-def as_priced(model: Model, n_dates: int) -> Model:
+def as_priced(model: Model, n_dates: int, with_state: bool = False) -> Model:
     """A built-in model in the working type, or a user's model traced on this many dates."""
     if model.has_built_in_law:
         return as_leaves(model)
@@ -111,7 +116,7 @@ def as_priced(model: Model, n_dates: int) -> Model:
     if model.cash_dividends is not None and not is_gaussian:
         path_name, cash = "path_with_dividends", [as_leaves(np.ones((n_dates, model.n_assets)))]
 
-    def trace(fields: UserData) -> tuple[Closure, Closure]:
+    def trace(fields: UserData) -> tuple[Closure, Closure, Closure | None]:
         def before_paths(arrays: _Arrays, times: jax.Array) -> _BeforePaths:
             model = fields.rebuilt(arrays)
             sources = getattr(model, noise_name)(times)
@@ -131,14 +136,25 @@ def as_priced(model: Model, n_dates: int) -> Model:
         def per_path(arrays: _Arrays, times: jax.Array, *draws: jax.Array) -> object:
             return getattr(fields.rebuilt(arrays), path_name)(times, *draws)
 
+        def state(arrays: _Arrays, times: jax.Array, *draws: jax.Array) -> jax.Array:
+            rows = jnp.asarray(fields.rebuilt(arrays).exercise_state(times, *draws), float)
+            if rows.ndim not in (1, 2) or len(rows) != n_dates:
+                raise ValueError(f"`exercise_state` must return a row for each of {n_dates} dates, got {rows.shape}.")
+            return rows[:, None] if rows.ndim == 1 else rows
+
         first = Closure.of(noise_name, before_paths, fields.arrays, times)
         draws = [source.draw_type() for source in first.result_shapes.sources]
-        return first, Closure.of(path_name, per_path, fields.arrays, times, *cash, *draws)
+        normals = [jax.ShapeDtypeStruct((n_dates, model.n_assets), times.dtype)] * is_gaussian
+        return (
+            first,
+            Closure.of(path_name, per_path, fields.arrays, times, *cash, *draws),
+            Closure.of("exercise_state", state, fields.arrays, times, *normals, *draws) if with_state else None,
+        )
 
     market = as_leaves(_market(model))
-    fields, (before_paths, per_path) = UserData.with_trace(model._replace(**market), trace)
+    fields, (before_paths, per_path, state) = UserData.with_trace(model._replace(**market), trace)
     own = {name: array for name, array in fields.arrays.items() if name not in named_leaves(market)}
-    values = {"own": own, "times": times, "before_paths": before_paths, "per_path": per_path}
+    values = {"own": own, "times": times, "before_paths": before_paths, "per_path": per_path, "state_per_path": state}
     return (_TracedSteps if is_gaussian else _TracedPaths).unchecked(
         market | values | {"date_names": tuple(model.market_dates())}
     )

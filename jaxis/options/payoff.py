@@ -67,22 +67,13 @@ class Payoff(Scheduled):
         return self.closure.numbers_made(n_shared=len(self.params))
 
     def for_assets(self, n_assets: int) -> Self:
-        """`fn` is traced now. Of `params`, only the arrays are left, by name."""
-        path = jax.ShapeDtypeStruct((self.n_dates + 1, n_assets), jnp.result_type(float))
-
-        def trace(params: UserData) -> Closure:
-            def call(arrays: dict[str, jax.Array], path: jax.Array) -> object:
-                return self.fn(path) if self.params is None else self.fn(path, params.rebuilt(arrays))
-
-            return Closure.of("fn", call, params.arrays, path)
-
-        params, closure = UserData.with_trace(self.params, trace)
+        params, closure = traced_on_a_path(self.fn, self.params, (self.n_dates + 1, n_assets))
         if self.cash_flows:
             closure.check_result("fn", (self.n_dates,), "one amount for each date")
         else:
             closure.check_result("fn", (), "one amount (or, with `cash_flows=True`, one for each date)")
         bare = Scheduled.for_assets(self._replace(fn=None, params=None), n_assets)
-        return bare._replace(params=params.arrays, closure=closure)
+        return bare._replace(params=params, closure=closure)
 
     @classmethod
     def aligned(cls, options: Sequence[Self], n_assets: int) -> Sequence[Self]:
@@ -97,3 +88,16 @@ class Payoff(Scheduled):
 
     def payoff(self, path: jax.Array) -> jax.Array:
         return jnp.asarray(self.closure(self.params, path), float)
+
+
+def traced_on_a_path(fn: Callable[..., Any], params: Any, shape: tuple[int, int]) -> tuple[dict[str, Any], Closure]:
+    """Of `params` only the arrays, by name, and `fn` as it is now, as a function of those and a path."""
+
+    def trace(data: UserData) -> Closure:
+        def call(arrays: dict[str, jax.Array], path: jax.Array) -> object:
+            return fn(path) if params is None else fn(path, data.rebuilt(arrays))
+
+        return Closure.of("fn", call, data.arrays, jax.ShapeDtypeStruct(shape, jnp.result_type(float)))
+
+    data, closure = UserData.with_trace(params, trace)
+    return data.arrays, closure

@@ -13,6 +13,7 @@ from jaxis.core.display import html_table, text_table, with_error
 from jaxis.core.tree import Tree, is_traced, static
 from jaxis.engine import calls
 from jaxis.engine.gradient import Sensitivities, WithSensitivities
+from jaxis.engine.job import Job
 from jaxis.engine.settings import Settings
 from jaxis.estimation.estimate import Measurement, Status, status_names
 from jaxis.estimators.likelihood import SPOT_NUDGE
@@ -24,6 +25,7 @@ from jaxis.options.payoff import Payoff
 from jaxis.options.portfolio import Trade
 from jaxis.pricing.batch import Task
 from jaxis.pricing.book import value_trades
+from jaxis.pricing.exercise import with_rule
 from jaxis.pricing.tables import GreeksTable
 from jaxis.pricing.valuation import Valuation
 from jaxis.runtime.host import fetch, xp
@@ -209,7 +211,11 @@ class _BookGreeks(GreeksTable, Greeks, dict):  # type: ignore[misc]
     """With a row for each trade."""
 
 
-_GREEKS = Task(_GreeksIntegrand.of, calls.report_prepared, lambda result: result["price"], _BookGreeks)
+def _report(integrand: _GreeksIntegrand, job: Job) -> Greeks:
+    return calls.report_prepared(with_rule(integrand, job), job)
+
+
+_GREEKS = Task(_GreeksIntegrand.of, _report, lambda result: result["price"], _BookGreeks)
 
 
 def greeks(key: jax.Array, model: Model, option: Trade | Iterable[Trade], **settings: Unpack[Settings]) -> Greeks:

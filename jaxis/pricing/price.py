@@ -6,6 +6,7 @@ from typing import Unpack
 import jax
 
 from jaxis.engine import calls
+from jaxis.engine.job import Job
 from jaxis.engine.settings import Settings
 from jaxis.estimation.estimate import Estimate
 from jaxis.models.model import Model
@@ -13,11 +14,17 @@ from jaxis.options.option import Option
 from jaxis.options.portfolio import Portfolio, Trade, is_book
 from jaxis.pricing.batch import Task
 from jaxis.pricing.book import value_trades
+from jaxis.pricing.exercise import with_rule
 from jaxis.pricing.tables import BookEstimate
 from jaxis.pricing.valuation import Valuation
 from jaxis.tuning.result import Tuning
 
-_PRICE = Task(Valuation.of, calls.estimate_prepared, lambda estimate: estimate, BookEstimate)
+
+def _estimate(valuation: Valuation, job: Job) -> Estimate:
+    return calls.estimate_prepared(with_rule(valuation, job), job)
+
+
+_PRICE = Task(Valuation.of, _estimate, lambda estimate: estimate, BookEstimate)
 
 
 def price(key: jax.Array, model: Model, option: Trade | Iterable[Trade], **settings: Unpack[Settings]) -> Estimate:

@@ -15,11 +15,13 @@ from jaxis.core.tree import is_traced, static
 from jaxis.estimators import cuts
 from jaxis.estimators.conditioned import Conditioned
 from jaxis.estimators.estimator import Estimator, with_score
+from jaxis.estimators.exercise_dates import with_dates
 from jaxis.estimators.likelihood import baseline
 from jaxis.estimators.pathwise import Pathwise
 from jaxis.estimators.scored import Scored
 from jaxis.estimators.smoothed import Smoothed
 from jaxis.estimators.steering import Steered
+from jaxis.estimators.stopping import Stopping, with_blank_rule
 from jaxis.estimators.timeline import n_rows, pays_on_a_date
 from jaxis.estimators.walk_watching import WalkWatch
 from jaxis.estimators.watching import Watch
@@ -31,6 +33,8 @@ from jaxis.models.walk import WalkModel
 from jaxis.noise.continuous import Normal
 from jaxis.noise.poisson import INTENSITY, NEVER
 from jaxis.noise.source import Source
+from jaxis.options.american import American
+from jaxis.options.exercise import EarlyExercise
 from jaxis.options.option import Option
 from jaxis.options.watched import Watched
 from jaxis.runtime.promotion import standard_promotion
@@ -69,10 +73,15 @@ class Valuation(Integrand):
         option = option.reduced(model.n_assets)
         if isinstance(option, Watched):
             model, option = cuts.with_added_dates(model, option)
+        if isinstance(option, American):
+            option = with_dates(model, option)
         rows = n_rows(model, option.n_dates + option.n_added_dates)
         priced, model = option.for_assets(model.n_assets), model.for_option(option.maturity, rows)
         _check_size(model, option)
-        return cls(model=as_priced(model, rows), option=priced, model_name=type(model).__name__)
+        name, model = type(model).__name__, as_priced(model, rows, with_state=isinstance(priced, EarlyExercise))
+        if isinstance(priced, EarlyExercise):
+            priced = with_blank_rule(model, priced, rows)
+        return cls(model=model, option=priced, model_name=name)
 
     @property
     def contract(self) -> Option:
@@ -84,6 +93,8 @@ class Valuation(Integrand):
         return self._kind_of_estimator().with_fields_of(self._replace(option=self.contract))
 
     def _kind_of_estimator(self) -> type[Estimator]:
+        if isinstance(self.option, EarlyExercise):
+            return Stopping
         if isinstance(self.option, Watched):
             return WalkWatch if isinstance(self.model, WalkModel) else Watch
         if isinstance(self.model, WalkModel):

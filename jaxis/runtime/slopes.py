@@ -29,6 +29,11 @@ def held_still(tree: _Result) -> _Result:
     )
 
 
+def without_tangents(tree: _Result) -> _Result:
+    """`held_still` outside a program, where what is concrete stays as it is, and compiles nothing."""
+    return jax.tree.map(lambda x: held_still(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
 def times_change(slope: jax.typing.ArrayLike, change: jax.Array) -> jax.Array:
     """`slope * change` in a derivative rule, but 0 where the change is 0, even if the slope is NaN.
 

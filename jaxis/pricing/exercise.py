@@ -1,0 +1,192 @@
+"""The stage that comes before the other two under early exercise: draw a pilot, and learn a rule from it.
+
+Half of the pilot comes from the model's own law. The other half is tilted towards the money, and goes on under the
+model's law once it is there. So even a far option has paths to learn from, and none of them needs a weight.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxis.core.limits import MAX_PILOT_NUMBERS
+from jaxis.core.tree import is_traced
+from jaxis.engine import calls
+from jaxis.engine.job import Job, stage_seeds
+from jaxis.engine.stages import first_stage
+from jaxis.estimation.run import mixture_of
+from jaxis.estimators.stopping import Stopping
+from jaxis.exercise.learning import PilotPaths, learn
+from jaxis.exercise.rule import Rule
+from jaxis.noise.joint import JointFamily, Resolution
+from jaxis.noise.source import Draw, Source
+from jaxis.noise.stream import Stream
+from jaxis.options.exercise import LOOKS_AHEAD, EarlyExercise
+from jaxis.pricing.splicing import spliced
+from jaxis.pricing.valuation import Valuation
+from jaxis.runtime.batching import vmap_last
+from jaxis.runtime.programs import FOR_MANY_PATHS, program
+from jaxis.runtime.promotion import standard_promotion
+from jaxis.runtime.slopes import without_tangents
+from jaxis.sampling.block import draw_noise
+from jaxis.sampling.mixture import UNTILTED, Mixture
+from jaxis.sampling.proposal import Proposal, tilts_of
+from jaxis.sampling.simulator import Simulator
+
+_V = TypeVar("_V", bound=Valuation)
+_Result = TypeVar("_Result")
+_BLOCK = 512  # paths, all under one tilt
+_USUAL_PATHS, _USUAL_NUMBERS = 2**15, 2**26
+_N_PROBES = 256
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Drawing:
+    """How paths are drawn outside the two stages."""
+
+    resolution: Resolution
+    sampler: str
+    n_slots: int
+    on_cpu: bool
+
+    @classmethod
+    def of(cls, simulator: Simulator, proposal: Proposal) -> "Drawing":
+        settings = simulator.settings
+        return cls(settings.resolution, settings.sampler, len(tilts_of(proposal).slots), settings.machine.on_cpu)
+
+    def draws(self, noise: tuple[Source, ...], tilt: jax.Array, stream: Stream) -> list[Draw]:
+        stream = dataclasses.replace(stream, sampler=self.sampler, on_cpu=self.on_cpu)
+        return draw_noise(noise, JointFamily.of(noise, self.resolution), tilt[:, None], stream)
+
+    def over_blocks(self, fn: Callable[[jax.Array], _Result], blocks: jax.Array) -> _Result:
+        """One after another on a CPU, and side by side on an accelerator."""
+        return lax.map(fn, blocks, batch_size=None if self.on_cpu else 32)
+
+
+def further_seeds(key: jax.Array, use: int) -> jax.Array:
+    """Independent of those of the two stages, and of any other use."""
+    return stage_seeds(jnp.concatenate([key, key, jnp.full(1, use, key.dtype)]))
+
+
+def with_rule(valuation: _V, job: Job) -> _V:
+    """If the option may be exercised early, with its rule learnt. Derivatives hold that rule fixed."""
+    if not isinstance(valuation.option, EarlyExercise):
+        return valuation
+    rule = run_held_still(_learn_rule, valuation, job)
+    if not job.stays_on_host and not is_traced(rule.looks_ahead) and rule.looks_ahead:
+        raise ValueError(LOOKS_AHEAD)
+    return valuation._replace(option=valuation.option._replace(learnt=rule))
+
+
+@standard_promotion()
+def run_held_still(stages: Callable[..., _Result], valuation: Valuation, job: Job, *more: object) -> _Result:
+    inputs = valuation.for_tuning(), job._replace(stays_on_host=True), *more
+    return calls.run_stages(stages, *without_tangents(inputs))
+
+
+def _learn_rule(valuation: Valuation, job: Job) -> Rule:
+    return rule_from(cast(Stopping, valuation.estimator), pilot_paths(valuation, job))
+
+
+def pilot_paths(valuation: Valuation, job: Job) -> PilotPaths:
+    """The rule is still blank, and so the first stage tunes for reaching the money."""
+    simulator = job.simulator(valuation)
+    proposal, _ = first_stage(simulator, stage_seeds(job.key)[0], job)
+    mixture, drawing = mixture_of(simulator, tilts_of(proposal)), Drawing.of(simulator, proposal)
+    return _draw_pilot.on_device(cast(Stopping, valuation.estimator), mixture, job.key, drawing)
+
+
+class _Attempt(NamedTuple):
+    draws: list[Any]
+    paths: PilotPaths
+
+
+@program(FOR_MANY_PATHS)
+def _draw_pilot(estimator: Stopping, mixture: Mixture, key: jax.Array, drawing: Drawing) -> PilotPaths:
+    noise, seeds, times = estimator.noise(), further_seeds(key, 1)[0], estimator.option.payment_dates()
+    n_blocks = _n_blocks(estimator)
+
+    def attempt(block: jax.Array, is_last: jax.Array, earlier: _Attempt) -> _Attempt:
+        """The first is tilted. The last keeps its noise until that first path is in the money."""
+        tilt = mixture.tilts[jnp.where(is_last, UNTILTED, mixture.slots[block % drawing.n_slots])]
+        stream = Stream(seeds[is_last], (block * _BLOCK).astype(np.uint32), _BLOCK, uses_sobol=is_last > 0)
+        fresh = [draw.value for draw in drawing.draws(noise, tilt, stream)]
+        reached = jnp.where(earlier.paths.amount > 0, times[:, None], jnp.inf).min(axis=0)
+        cut = jnp.where((is_last > 0) & (block >= n_blocks // 2), reached, -1.0)
+        draws = spliced(noise, earlier.draws, fresh, cut, undated=fresh)
+        paths = vmap_last(
+            functools.partial(_pilot_path, estimator), draws, n_paths=_BLOCK, on_cpu=drawing.on_cpu, has_slopes=False
+        )
+        return _Attempt(draws, paths._replace(counts=paths.counts & (times[:, None] >= cut)))
+
+    def one_block(block: jax.Array) -> PilotPaths:
+        draws = [source.draw_type() for source in noise]
+        shapes = _Attempt(draws, _path_shapes(estimator))
+        blank = jax.tree.map(lambda x: jnp.zeros((*x.shape, _BLOCK), x.dtype), shapes)
+        first = jnp.where(block < n_blocks // 2, 1, 0)
+        return lax.fori_loop(first, 2, functools.partial(attempt, block), blank).paths
+
+    blocks = drawing.over_blocks(one_block, jnp.arange(n_blocks))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], n_blocks * _BLOCK), blocks)
+
+
+def _pilot_path(estimator: Stopping, draws: list[Any]) -> PilotPaths:
+    path, gains, _ = estimator.scene(tuple(draws))
+    european = jnp.zeros_like(path.amount) if estimator.european is None else estimator.european.on_each_row(path)
+    is_finite = jnp.isfinite(path.amount.sum() + gains.sum() + path.state.sum())
+    paths = (
+        path.prices,
+        path.state,
+        path.amount,
+        estimator.discounts() * path.amount,
+        european,
+        jnp.pad(gains, ((0, 1), (0, 0))),
+    )
+    return PilotPaths(*(jnp.where(is_finite, x, 0.0) for x in paths), jnp.broadcast_to(is_finite, path.amount.shape))
+
+
+def _path_shapes(estimator: Stopping) -> PilotPaths:
+    rows, n_assets, n_states = (
+        estimator.option.n_dates + 1,
+        estimator.model.n_assets,
+        estimator.option.features.n_states,
+    )
+    shapes = (rows, n_assets), (rows, n_states), (rows,), (rows,), (rows,), (rows, n_assets)
+    return PilotPaths(
+        *(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes), jax.ShapeDtypeStruct((rows,), bool)
+    )  # type: ignore[call-arg, arg-type]
+
+
+def _n_blocks(estimator: Stopping) -> int:
+    numbers = sum(x.size for x in _path_shapes(estimator))
+    n_paths = estimator.option.features.regression.n_paths or min(_USUAL_PATHS, _USUAL_NUMBERS // numbers)
+    if n_paths * numbers > MAX_PILOT_NUMBERS:
+        raise ValueError(f"`n_paths` of the `Regression`, {n_paths:,}, is too large to hold in memory. Lower it.")
+    return 2 * max(-(-n_paths // (2 * _BLOCK)), 1)
+
+
+def rule_from(estimator: Stopping, paths: PilotPaths) -> Rule:
+    return _rule_from(estimator.option, paths)
+
+
+@program(FOR_MANY_PATHS)
+def _rule_from(option: EarlyExercise, paths: PilotPaths) -> Rule:
+    """It knows nothing of the model, so models share its program."""
+    by_date, waiting_gains = learn(option.features, option.payment_dates(), paths, option.rights())
+    return Rule(by_date, waiting_gains, _looks_ahead(option, paths.prices[..., : _N_PROBES + 1]))
+
+
+def _looks_ahead(option: EarlyExercise, prices: jax.Array) -> jax.Array:
+    """Whether an amount changes when the rows after it are those of another path."""
+    if not option.reads_spot:  # only a user's function could
+        return jnp.zeros((), bool)
+    is_past = np.arange(len(prices))[:, None] <= np.arange(_N_PROBES) % len(prices)
+    own, mixed = prices[..., 1:], jnp.where(is_past[:, None], prices[..., 1:], prices[..., :-1])
+    before, after = (jax.vmap(option.amounts, -1, -1)(paths) for paths in (own, mixed))
+    return jnp.any(is_past & (jnp.abs(before - after) > 1e-3 * jnp.abs(before).max()))
