@@ -45,6 +45,8 @@ from jaxis.options.lookback import Lookback
 from jaxis.options.payoff import Payoff
 from jaxis.options.portfolio import Portfolio
 from jaxis.options.vanilla import Digital, European
+from jaxis.pricing.boundary import ExerciseBoundary, exercise_boundary
+from jaxis.pricing.bounds import ExerciseBounds, exercise_bounds
 from jaxis.pricing.greeks import Greeks, greeks
 from jaxis.pricing.paths import sample_paths
 from jaxis.pricing.price import price, tune
@@ -60,8 +62,6 @@ __all__ = [
     "American",
     "Asian",
     "Bermudan",
-    "Exercisable",
-    "Regression",
     "Autocallable",
     "BNS",
     "SVCJ",
@@ -83,6 +83,9 @@ __all__ = [
     "DoubleExponentialJumps",
     "Estimate",
     "European",
+    "Exercisable",
+    "ExerciseBoundary",
+    "ExerciseBounds",
     "Gamma",
     "GaussianModel",
     "GaussianSteps",
@@ -109,6 +112,7 @@ __all__ = [
     "Portfolio",
     "Proposal",
     "Quotes",
+    "Regression",
     "Status",
     "Tuning",
     "Uniform",
@@ -118,6 +122,8 @@ __all__ = [
     "WorstOf",
     "black_price",
     "calibrate",
+    "exercise_boundary",
+    "exercise_bounds",
     "expectation",
     "fourier_price",
     "greeks",

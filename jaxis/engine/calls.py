@@ -36,9 +36,13 @@ def estimate_prepared(integrand: Integrand, job: Job) -> Estimate:
 
 
 def tune(key: jax.Array, integrand: Integrand, settings: Mapping[str, object]) -> Tuning:
-    if settings.get("proposal") is not None:
+    return tune_prepared(*prepare(key, integrand, settings))
+
+
+def tune_prepared(integrand: Integrand, job: Job) -> Tuning:
+    if job.proposal is not None:
         raise TypeError("`proposal` skips the first stage, so it cannot be given when that stage alone is run.")
-    return call(_tune, *prepare(key, integrand, settings))
+    return call(_tune, integrand, job)
 
 
 def report_prepared(integrand: WithSensitivities[_Result], job: Job) -> _Result:

@@ -207,6 +207,7 @@ class Estimate(Measurement):
     status: jax.Array
     proposal: Proposal | None
     diagnostics: Diagnostics
+    _is_lower_bound: bool = static(False)  # as the worth of an exercise rule is
 
     @property
     def ok(self) -> jax.Array:
@@ -218,7 +219,7 @@ class Estimate(Measurement):
 
     def _rows(self) -> list[tuple[str, str]]:
         return [
-            ("value", with_error(self.value, self.stderr)),
+            ("value", with_error(self.value, self.stderr) + ", a lower bound" * self._is_lower_bound),
             ("paths", " or ".join(f"{count:,.0f}" for count in np.unique(self.n_paths))),
             ("status", status_names(self.status)),
         ]

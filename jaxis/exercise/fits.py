@@ -52,7 +52,7 @@ class _Newton(NamedTuple):
     loss: jax.Array
     step: jax.Array  # from `best`, to try next
     hope: jax.Array  # what that may gain
-    count: jax.Array
+    n_tries: jax.Array
 
 
 def least_regret(features: jax.Array, gains: jax.Array, guess: jax.Array) -> jax.Array:
@@ -67,12 +67,12 @@ def least_regret(features: jax.Array, gains: jax.Array, guess: jax.Array) -> jax
         slope = matmul(features, jnp.abs(gains) * (chance - (gains < 0))) + _DECISION_RIDGE * trial
         curvature = matmul(features * (jnp.abs(gains) * chance * (1 - chance)), features.T)
         step = -_solve(curvature, slope[:, None], _DECISION_RIDGE)[:, 0]
-        taken = _Newton(trial, loss, step, -jnp.sum(step * slope) / 2, state.count + 1)
-        halved = state._replace(step=state.step / 2, count=state.count + 1)
+        taken = _Newton(trial, loss, step, -jnp.sum(step * slope) / 2, state.n_tries + 1)
+        halved = state._replace(step=state.step / 2, n_tries=state.n_tries + 1)
         return jax.tree.map(lambda a, b: jnp.where(loss < state.loss, a, b), taken, halved)
 
     def goes_on(state: _Newton) -> jax.Array:
-        return (state.count < _MOST_NEWTON_STEPS) & (state.hope > _SETTLED * (state.loss + 1))
+        return (state.n_tries < _MOST_NEWTON_STEPS) & (state.hope > _SETTLED * (state.loss + 1))
 
     at_zero = jnp.abs(gains).sum() * np.log(2).item()
     start = _Newton(jnp.zeros_like(guess), at_zero * 1.001, guess, at_zero, jnp.zeros((), np.int32))

@@ -105,6 +105,11 @@ class BNS(CorrelatedModel, Bridged):
     def numbers_per_path(self, n_dates: int) -> int:
         return n_dates * self.n_assets**2
 
+    @property
+    def can_branch(self) -> bool:
+        """What a jump adds to a covariance depends on the jumps before it."""
+        return self.n_assets == 1
+
     def is_deterministic(self) -> Number:
         return jnp.all(self.variance == 0) & never_jumps(self._jumps())
 

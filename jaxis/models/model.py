@@ -141,6 +141,11 @@ class Model(Record, abc.ABC):
         """The mean of `rate - dividend_yield` over each step, which broadcasts to (dates, assets)."""
         return step_means(self.rate, times) - step_means(self.dividend_yield, times)
 
+    @property
+    def can_branch(self) -> bool:
+        """Whether the rows of each source with dates are independent, so that a path can go on with fresh noise."""
+        return True
+
     def for_option(self, maturity: Number, n_dates: int) -> Self:
         """Settle what depends on the option, such as a number of sub-steps."""
         return self

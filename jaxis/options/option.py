@@ -32,6 +32,7 @@ class Option(Record, abc.ABC):
     n_added_dates: int = static(0, init=False, repr=False)  # at which it needs the model, but reads no price
 
     is_single_asset: ClassVar[bool] = False
+    is_lower_bound: ClassVar[bool] = False  # whether its price is that of an exercise rule, which may not be the best
     discontinuous_in: ClassVar[tuple[str, ...]] = ()  # the payoff jumps as one of these fields moves
     _may_be_empty: ClassVar[tuple[str, ...]] = ()  # lists of dates, all of which may be past
 

@@ -79,7 +79,7 @@ class Batch(Tree):
         return sorted(groups.values(), key=lambda group: -self.valuations[group[0]].option.n_dates)
 
     def _run_one(self, valuation: Valuation, job: Job) -> Any:
-        return _changed(self.task.run(valuation, job), proposal=None)
+        return changed(self.task.run(valuation, job), proposal=None)
 
     def _run_in_a_loop(self, group: Sequence[int], job: Job, bar: TradeBar) -> Any:
         """XLA would compile each call anew. What the trades have in common stays out of the loop."""
@@ -95,7 +95,7 @@ class Batch(Tree):
         return lax.scan(step, None, own, length=len(group))[1]
 
 
-def _changed(result: Any, **changes: Any) -> Any:
+def changed(result: Any, **changes: Any) -> Any:
     """With these changes to each `Estimate` in it."""
     return jax.tree.map(
         lambda x: x._replace(**changes) if isinstance(x, Estimate) else x, result, is_leaf=is_measurement
@@ -119,7 +119,7 @@ def gathered(parts: Sequence[tuple[Sequence[int], Any]]) -> Any:
     order = np.argsort(np.concatenate([rows for rows, _ in parts]))
     measurements = [x for _, stack in parts for x in jax.tree.leaves(stack, is_measurement) if isinstance(x, Estimate)]
     fewest = min(estimate._degrees_of_freedom for estimate in measurements)
-    stacks = [_changed(stack, _degrees_of_freedom=fewest) for _, stack in parts]
+    stacks = [changed(stack, _degrees_of_freedom=fewest) for _, stack in parts]
     return jax.tree.map(lambda *leaves: arrays_for(leaves).concatenate(leaves)[order], *stacks)
 
 

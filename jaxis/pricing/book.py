@@ -18,7 +18,7 @@ from jaxis.models.model import Model
 from jaxis.options.cash import Cash
 from jaxis.options.option import Option
 from jaxis.options.portfolio import Portfolio, Trade, as_trades, is_book
-from jaxis.pricing.batch import Batch, Task, gathered, on_devices, stacked
+from jaxis.pricing.batch import Batch, Task, changed, gathered, on_devices, stacked
 from jaxis.pricing.netting import netted
 from jaxis.pricing.tables import warn_of_rows
 from jaxis.pricing.valuation import Valuation
@@ -46,6 +46,7 @@ def value_trades(
         result = _value_portfolio(task, key, model, option, settings)
     else:
         result = task.run(*prepare(key, task.valuation(model, option), settings))  # type: ignore[arg-type]
+        result = changed(result, _is_lower_bound=True) if option.is_lower_bound else result  # type: ignore[union-attr]
     warn_if_unreliable(result.status, depth=1)
     return result
 

@@ -4,7 +4,6 @@ Half of the pilot comes from the model's own law. The other half is tilted towar
 model's law once it is there. So even a far option has paths to learn from, and none of them needs a weight.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
@@ -23,55 +22,22 @@ from jaxis.estimation.run import mixture_of
 from jaxis.estimators.stopping import Stopping
 from jaxis.exercise.learning import PilotPaths, learn
 from jaxis.exercise.rule import Rule
-from jaxis.noise.joint import JointFamily, Resolution
-from jaxis.noise.source import Draw, Source
 from jaxis.noise.stream import Stream
 from jaxis.options.exercise import LOOKS_AHEAD, EarlyExercise
-from jaxis.pricing.splicing import spliced
+from jaxis.pricing.splicing import Drawing, further_seeds, spliced
 from jaxis.pricing.valuation import Valuation
 from jaxis.runtime.batching import vmap_last
 from jaxis.runtime.programs import FOR_MANY_PATHS, program
 from jaxis.runtime.promotion import standard_promotion
 from jaxis.runtime.slopes import without_tangents
-from jaxis.sampling.block import draw_noise
 from jaxis.sampling.mixture import UNTILTED, Mixture
-from jaxis.sampling.proposal import Proposal, tilts_of
-from jaxis.sampling.simulator import Simulator
+from jaxis.sampling.proposal import tilts_of
 
 _V = TypeVar("_V", bound=Valuation)
 _Result = TypeVar("_Result")
 _BLOCK = 512  # paths, all under one tilt
 _USUAL_PATHS, _USUAL_NUMBERS = 2**15, 2**26
 _N_PROBES = 256
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Drawing:
-    """How paths are drawn outside the two stages."""
-
-    resolution: Resolution
-    sampler: str
-    n_slots: int
-    on_cpu: bool
-
-    @classmethod
-    def of(cls, simulator: Simulator, proposal: Proposal) -> "Drawing":
-        settings = simulator.settings
-        return cls(settings.resolution, settings.sampler, len(tilts_of(proposal).slots), settings.machine.on_cpu)
-
-    def draws(self, noise: tuple[Source, ...], tilt: jax.Array, stream: Stream) -> list[Draw]:
-        stream = dataclasses.replace(stream, sampler=self.sampler, on_cpu=self.on_cpu)
-        return draw_noise(noise, JointFamily.of(noise, self.resolution), tilt[:, None], stream)
-
-    def over_blocks(self, fn: Callable[[jax.Array], _Result], blocks: jax.Array) -> _Result:
-        """One after another on a CPU, and side by side on an accelerator."""
-        return lax.map(fn, blocks, batch_size=None if self.on_cpu else 32)
-
-
-def further_seeds(key: jax.Array, use: int) -> jax.Array:
-    """Independent of those of the two stages, and of any other use."""
-    return stage_seeds(jnp.concatenate([key, key, jnp.full(1, use, key.dtype)]))
 
 
 def with_rule(valuation: _V, job: Job) -> _V:
@@ -85,13 +51,13 @@ def with_rule(valuation: _V, job: Job) -> _V:
 
 
 @standard_promotion()
-def run_held_still(stages: Callable[..., _Result], valuation: Valuation, job: Job, *more: object) -> _Result:
-    inputs = valuation.for_tuning(), job._replace(stays_on_host=True), *more
-    return calls.run_stages(stages, *without_tangents(inputs))
+def run_held_still(stages: Callable[..., _Result], valuation: Valuation, job: Job) -> _Result:
+    integrand, job = without_tangents((valuation.for_tuning(), job._replace(stays_on_host=True)))
+    return calls.run_stages(stages, integrand, job)
 
 
 def _learn_rule(valuation: Valuation, job: Job) -> Rule:
-    return rule_from(cast(Stopping, valuation.estimator), pilot_paths(valuation, job))
+    return rule_from(cast(EarlyExercise, valuation.option), pilot_paths(valuation, job))
 
 
 def pilot_paths(valuation: Valuation, job: Job) -> PilotPaths:
@@ -121,7 +87,11 @@ def _draw_pilot(estimator: Stopping, mixture: Mixture, key: jax.Array, drawing: 
         cut = jnp.where((is_last > 0) & (block >= n_blocks // 2), reached, -1.0)
         draws = spliced(noise, earlier.draws, fresh, cut, undated=fresh)
         paths = vmap_last(
-            functools.partial(_pilot_path, estimator), draws, n_paths=_BLOCK, on_cpu=drawing.on_cpu, has_slopes=False
+            functools.partial(_pilot_path, estimator),
+            draws,
+            n_paths=_BLOCK,
+            on_cpu=drawing.machine.on_cpu,
+            has_slopes=False,
         )
         return _Attempt(draws, paths._replace(counts=paths.counts & (times[:, None] >= cut)))
 
@@ -138,29 +108,23 @@ def _draw_pilot(estimator: Stopping, mixture: Mixture, key: jax.Array, drawing: 
 
 def _pilot_path(estimator: Stopping, draws: list[Any]) -> PilotPaths:
     path, gains, _ = estimator.scene(tuple(draws))
-    european = jnp.zeros_like(path.amount) if estimator.european is None else estimator.european.on_each_row(path)
     is_finite = jnp.isfinite(path.amount.sum() + gains.sum() + path.state.sum())
-    paths = (
-        path.prices,
-        path.state,
-        path.amount,
-        estimator.discounts() * path.amount,
-        european,
-        jnp.pad(gains, ((0, 1), (0, 0))),
+    paths = PilotPaths(
+        prices=path.prices,
+        state=path.state,
+        amount=path.amount,
+        paid=estimator.discounts() * path.amount,
+        european=jnp.zeros_like(path.amount) if estimator.european is None else estimator.european.on_each_row(path),
+        gains=jnp.pad(gains, ((0, 1), (0, 0))),
+        counts=jnp.ones(path.amount.shape, bool),
     )
-    return PilotPaths(*(jnp.where(is_finite, x, 0.0) for x in paths), jnp.broadcast_to(is_finite, path.amount.shape))
+    return jax.tree.map(lambda rows: jnp.where(is_finite, rows, jnp.zeros_like(rows)), paths)
 
 
 def _path_shapes(estimator: Stopping) -> PilotPaths:
-    rows, n_assets, n_states = (
-        estimator.option.n_dates + 1,
-        estimator.model.n_assets,
-        estimator.option.features.n_states,
-    )
-    shapes = (rows, n_assets), (rows, n_states), (rows,), (rows,), (rows,), (rows, n_assets)
-    return PilotPaths(
-        *(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes), jax.ShapeDtypeStruct((rows,), bool)
-    )  # type: ignore[call-arg, arg-type]
+    features, each_row = estimator.option.features, jnp.zeros(estimator.option.n_dates + 1)
+    prices, state = (jnp.zeros((len(each_row), columns)) for columns in (features.n_assets, features.n_states))
+    return PilotPaths(prices, state, each_row, each_row, each_row, prices, each_row > 0)
 
 
 def _n_blocks(estimator: Stopping) -> int:
@@ -171,12 +135,8 @@ def _n_blocks(estimator: Stopping) -> int:
     return 2 * max(-(-n_paths // (2 * _BLOCK)), 1)
 
 
-def rule_from(estimator: Stopping, paths: PilotPaths) -> Rule:
-    return _rule_from(estimator.option, paths)
-
-
 @program(FOR_MANY_PATHS)
-def _rule_from(option: EarlyExercise, paths: PilotPaths) -> Rule:
+def rule_from(option: EarlyExercise, paths: PilotPaths) -> Rule:
     """It knows nothing of the model, so models share its program."""
     by_date, waiting_gains = learn(option.features, option.payment_dates(), paths, option.rights())
     return Rule(by_date, waiting_gains, _looks_ahead(option, paths.prices[..., : _N_PROBES + 1]))

@@ -93,6 +93,7 @@ def sample_paths(
         maturity = np.abs(dates[-1]) if isinstance(dates, np.ndarray) else dates[-1]
         times = Payoff(fn=lambda path: 0.0, times=dates, maturity=maturity)
     valuation = Valuation.of(model, times)
-    rows = n_rows(model, times.n_dates + valuation.option.n_added_dates)
-    most = MAX_PILOT_NUMBERS // model.for_option(times.maturity, n_rows(model, times.n_dates)).numbers_per_path(rows)
+    n_dates = max(times.n_dates, valuation.option.n_dates)  # an `American` has just chosen its own
+    rows = n_rows(model, n_dates + valuation.option.n_added_dates)
+    most = MAX_PILOT_NUMBERS // model.for_option(times.maturity, n_rows(model, n_dates)).numbers_per_path(rows)
     return _paths(as_key(key), valuation, as_leaves(proposal), as_count("n_paths", n_paths, 1, most), sampler)

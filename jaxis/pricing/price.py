@@ -7,7 +7,7 @@ import jax
 
 from jaxis.engine import calls
 from jaxis.engine.job import Job
-from jaxis.engine.settings import Settings
+from jaxis.engine.settings import Settings, prepare
 from jaxis.estimation.estimate import Estimate
 from jaxis.models.model import Model
 from jaxis.options.option import Option
@@ -84,4 +84,5 @@ def tune(key: jax.Array, model: Model, option: Option, **settings: Unpack[Settin
         raise TypeError(
             "`option` must be one option. The trades of a list or a `Portfolio` are each tuned on their own."
         )
-    return calls.tune(key, Valuation.of(model, option), settings)
+    valuation, job = prepare(key, Valuation.of(model, option), settings)
+    return calls.tune_prepared(with_rule(valuation, job), job)

@@ -1,14 +1,61 @@
 """Paths that share their past with others, and go on with noise of their own. Any model's can be made so."""
 
-from collections.abc import Sequence
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxis.noise.source import Source
+from jaxis.engine.job import stage_seeds
+from jaxis.noise.joint import JointFamily, Resolution
+from jaxis.noise.source import Draw, Source
+from jaxis.noise.stream import Stream
+from jaxis.options.option import SAME_DATE
+from jaxis.runtime.machine import Machine
+from jaxis.sampling.block import draw_noise
+from jaxis.sampling.mixture import Mixture
+from jaxis.sampling.proposal import Proposal, tilts_of
+from jaxis.sampling.simulator import Simulator
 
-_SAME_DATE = 1e-6  # relative
+_Result = TypeVar("_Result")
+_BLOCKS_AT_ONCE = 32  # on an accelerator
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Drawing:
+    """How a simulator's paths are drawn outside the two stages, a block under one tilt."""
+
+    resolution: Resolution
+    sampler: str
+    n_slots: int
+    machine: Machine
+
+    @classmethod
+    def of(cls, simulator: Simulator, proposal: Proposal) -> Self:
+        settings = simulator.settings
+        return cls(settings.resolution, settings.sampler, len(tilts_of(proposal).slots), settings.machine)
+
+    def draws(self, noise: Sequence[Source], tilt: jax.Array, stream: Stream) -> list[Draw]:
+        stream = dataclasses.replace(stream, sampler=self.sampler, on_cpu=self.machine.on_cpu)
+        return draw_noise(noise, JointFamily.of(noise, self.resolution), tilt[:, None], stream)
+
+    def log_weights(self, noise: Sequence[Source], mixture: Mixture, draws: Sequence[Draw]) -> jax.Array:
+        n_paths = jax.tree.leaves(draws[0].value)[0].shape[-1]
+        each = {index: draw.statistics for index, draw in enumerate(draws)}
+        statistics = JointFamily.of(noise, self.resolution).join(each, (n_paths,))
+        return mixture.log_weights(statistics) + sum(draw.log_weight for draw in draws)
+
+    def over_blocks(self, fn: Callable[[Any], _Result], blocks: Any) -> _Result:
+        """One after another on a CPU, and side by side on an accelerator."""
+        return lax.map(fn, blocks, batch_size=None if self.machine.on_cpu else _BLOCKS_AT_ONCE)
+
+
+def further_seeds(key: jax.Array, use: int) -> jax.Array:
+    """Independent of those of the two stages, and of any other use."""
+    return stage_seeds(jnp.concatenate([key, key, jnp.full(1, use, key.dtype)]))
 
 
 def spliced(
@@ -21,7 +68,7 @@ def spliced(
 
     def join(dates: jax.Array, early: jax.Array, late: jax.Array) -> jax.Array:
         rows = jnp.reshape(dates, (-1, *[1] * (late.ndim - 1)))
-        return jnp.where(rows <= time * (1 + _SAME_DATE), early, late)
+        return jnp.where(rows <= time * (1 + SAME_DATE), early, late)
 
     return [
         whole if source.dates is None else jax.tree.map(lambda a, b, dates=source.dates: join(dates, a, b), early, late)

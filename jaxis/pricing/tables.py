@@ -19,6 +19,7 @@ from jaxis.estimation.estimate import ADVICE, Estimate, Measurement, Status, Unr
 
 _USERS_FRAME = 4  # the warning, `value_trades`, the public function, its caller
 _MOST_NAMED = 8
+_LOWER_BOUNDS = ("Bermudan", "Exercisable")
 _PRINTED_GREEKS = ("price", "delta", "gamma", "vega", "rho", "theta")
 
 
@@ -78,8 +79,10 @@ class Table(Tree):
         total = f"{len(self._trades):,} trade{'s' * (len(self._trades) > 1)}"
         if not hasattr(self, "status"):
             return total
+        bounded = " or ".join(name for name in _LOWER_BOUNDS if name in self._trades)
         counts = collections.Counter(Status(code).name for code in self._host_status.tolist())
-        return f"{total}: {', '.join(f'{count:,} {name}' for name, count in counts.items())}"
+        footer = f"{total}: {', '.join(f'{count:,} {name}' for name, count in counts.items())}"
+        return f"{footer}. The price of each {bounded} is a lower bound." if bounded else footer
 
     def __repr__(self) -> str:
         if self._is_whole:
