@@ -39,7 +39,7 @@ def case_ids(*quick):
     return [pytest.param(name, marks=[] if name in quick else slow) for name in CASES]
 
 
-@pytest.mark.parametrize("name", case_ids("longstaff-schwartz-put-36-1y"))
+@pytest.mark.parametrize("name", case_ids("merton-american-put"))
 def test_reference_prices(name):
     case = CASES[name]
     option, truth = build(case["option"]), case["price"]

@@ -89,7 +89,7 @@ class Stopping(Estimator):
         # Today's state is the same on all paths, so any constant will do for it.
         return self._replace(option=self.option._replace(state=jnp.pad(state, ((1, 0), (0, 0))), cash=cash))
 
-    def worth(self, scene: Scene, start: Number = 0) -> tuple[jax.Array, jax.Array]:
+    def worth(self, scene: Scene, start: Number = 0) -> Outcome:
         """The discounted cash flow from waiting on row `start` and then following the rule, and its two controls."""
         option, path, european = self.option, scene.situations, self.european
         course = option.course(path, start)
@@ -99,7 +99,8 @@ class Stopping(Estimator):
             at_start = european.on_row(jnp.where(jnp.arange(len(path.time)) == start, 1.0, 0.0), path)
             pairs = zip(option.schedule_weights, course.stops, strict=True)
             move = sum(weight * european.on_row(stops, path) for weight, stops in pairs) - at_start
-        return value, jnp.stack([move, jnp.sum(course.holdings * scene.gains)])
+        controls = jnp.stack([move, jnp.sum(course.holdings * scene.gains)])
+        return Outcome(value, magnitude=0.0 if european is None else european.magnitude, controls=controls)
 
     def _as_any_payoff(self, draws: Draws) -> Estimator:
         """With the rule's decisions a part of the payoff, and no controls of ours."""
@@ -114,8 +115,7 @@ class Stopping(Estimator):
         scene, has_slopes = self.scene(draws), True
         if isinstance(model, WalkModel) and self.is_differentiated:
             has_slopes = model.walk(self.timeline.times, *draws[1:], has_slopes=True).is_continuous
-        value, controls = self.worth(scene)
-        return Outcome(value, controls=controls, is_differentiable=has_slopes), scene.score
+        return self.worth(scene)._replace(is_differentiable=has_slopes), scene.score
 
     def gamma(self, draws: Draws) -> jax.Array:
         return self._as_any_payoff(draws).gamma(draws)

@@ -180,13 +180,13 @@ def _gaps_of_block(
     estimator: Stopping, mixture: Mixture, seeds: jax.Array, drawing: Drawing, n_inner: int, block: jax.Array
 ) -> jax.Array:
     noise, first_path = estimator.noise(), (block * PATHS_PER_TILT).astype(np.uint32)
-    tilt = mixture.tilts[mixture.slots[block % drawing.n_slots]]
-    draws = drawing.draws(noise, tilt, Stream(seeds[0], first_path, PATHS_PER_TILT, uses_sobol=jnp.asarray(False)))
+    stream = Stream(seeds[0], first_path, PATHS_PER_TILT, uses_sobol=jnp.asarray(False))
+    draws = drawing.draws(noise, mixture, mixture.slots[block % drawing.n_slots], stream)
 
     def gap(outer: tuple[list[Any], jax.Array]) -> jax.Array:
         own, number = outer
         stream = Stream(keyed_hash(number, seeds[1], seeds[2]), jnp.zeros((), np.uint32), n_inner)
-        inner = [draw.value for draw in drawing.draws(noise, mixture.tilts[UNTILTED], stream)]
+        inner = [draw.value for draw in drawing.draws(noise, mixture, UNTILTED, stream)]
         return _gap(estimator, own, inner, n_inner, drawing.machine.on_cpu)
 
     outer = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), [draw.value for draw in draws])
@@ -201,8 +201,8 @@ def _gap(estimator: Stopping, outer: list[Any], inner: list[Any], n_inner: int, 
 
     def worth_of_waiting(row: jax.Array) -> jax.Array:
         def hedged(draws: list[Any]) -> jax.Array:
-            value, controls = estimator.worth(estimator.scene(tuple(draws)), row)
-            return value - controls.sum()
+            outcome = estimator.worth(estimator.scene(tuple(draws)), row)
+            return outcome.value - jnp.sum(cast(jax.Array, outcome.controls))
 
         draws = spliced(noise, past, inner, path.time[row], undated=past)
         return vmap_last(hedged, draws, n_paths=n_inner, on_cpu=on_cpu, has_slopes=False).mean()

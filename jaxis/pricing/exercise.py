@@ -80,9 +80,9 @@ def _draw_pilot(estimator: Stopping, mixture: Mixture, key: jax.Array, drawing: 
 
     def attempt(block: jax.Array, is_last: jax.Array, earlier: _Attempt) -> _Attempt:
         """The first is tilted. The last keeps its noise until that first path is in the money."""
-        tilt = mixture.tilts[jnp.where(is_last, UNTILTED, mixture.slots[block % drawing.n_slots])]
+        tilt = jnp.where(is_last, UNTILTED, mixture.slots[block % drawing.n_slots])
         stream = Stream(seeds[is_last], (block * _BLOCK).astype(np.uint32), _BLOCK, uses_sobol=is_last > 0)
-        fresh = [draw.value for draw in drawing.draws(noise, tilt, stream)]
+        fresh = [draw.value for draw in drawing.draws(noise, mixture, tilt, stream)]
         reached = jnp.where(earlier.paths.amount > 0, times[:, None], jnp.inf).min(axis=0)
         cut = jnp.where((is_last > 0) & (block >= n_blocks // 2), reached, -1.0)
         draws = spliced(noise, earlier.draws, fresh, cut, undated=fresh)
@@ -107,14 +107,14 @@ def _draw_pilot(estimator: Stopping, mixture: Mixture, key: jax.Array, drawing: 
 
 
 def _pilot_path(estimator: Stopping, draws: list[Any]) -> PilotPaths:
-    path, gains, _ = estimator.scene(tuple(draws))
+    (path, gains, _), european = estimator.scene(tuple(draws)), estimator.european
     is_finite = jnp.isfinite(path.amount.sum() + gains.sum() + path.state.sum())
     paths = PilotPaths(
         prices=path.prices,
         state=path.state,
         amount=path.amount,
         paid=estimator.discounts() * path.amount,
-        european=jnp.zeros_like(path.amount) if estimator.european is None else estimator.european.on_each_row(path),
+        european=jnp.zeros_like(path.amount) if european is None else european.on_each_row(path),
         gains=jnp.pad(gains, ((0, 1), (0, 0))),
         counts=jnp.ones(path.amount.shape, bool),
     )

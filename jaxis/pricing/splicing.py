@@ -38,9 +38,12 @@ class Drawing:
         settings = simulator.settings
         return cls(settings.resolution, settings.sampler, len(tilts_of(proposal).slots), settings.machine)
 
-    def draws(self, noise: Sequence[Source], tilt: jax.Array, stream: Stream) -> list[Draw]:
+    def draws(self, noise: Sequence[Source], mixture: Mixture, row: jax.Array | int, stream: Stream) -> list[Draw]:
+        """Under this row of the mixture's tilts."""
         stream = dataclasses.replace(stream, sampler=self.sampler, on_cpu=self.machine.on_cpu)
-        return draw_noise(noise, JointFamily.of(noise, self.resolution), tilt[:, None], stream)
+        return draw_noise(
+            noise, JointFamily.of(noise, self.resolution), mixture.tilts[row][:, None], mixture.focus, stream
+        )
 
     def log_weights(self, noise: Sequence[Source], mixture: Mixture, draws: Sequence[Draw]) -> jax.Array:
         n_paths = jax.tree.leaves(draws[0].value)[0].shape[-1]
