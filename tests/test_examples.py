@@ -26,8 +26,10 @@ def measurements(text):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda x: x.name)
-def test_a_pages_examples_print_what_it_shows(page):
+def test_a_pages_examples_print_what_it_shows(page, request):
     """Digits differ between machines, so estimates need only agree within their errors. One that is not ok raises."""
+    if "import optax" in page.read_text():  # it does not run under strict promotion
+        request.getfixturevalue("internals")
     for example, printed in run(page):
         if (shown := example["output"]) is not None:
             assert words(printed) == words(shown)
