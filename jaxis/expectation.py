@@ -1,13 +1,17 @@
 """The expectation of any function of noise."""
 
+import math
 from collections.abc import Callable
-from typing import Self, Unpack
+from typing import Any, Self, Unpack
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxis.core.checks import as_flag, check_type
+from jaxis.core.limits import MAX_ENTRIES
 from jaxis.core.tree import static
+from jaxis.core.user_data import UserData, as_user_data
 from jaxis.engine import calls
 from jaxis.engine.settings import Settings
 from jaxis.estimation.estimate import Estimate, warn_if_unreliable
@@ -19,47 +23,75 @@ from jaxis.sampling.integrand import Facts, Integrand, Outcome
 from jaxis.tuning.result import Tuning
 
 
-class _Expectation(Integrand):
+class Expectation(Integrand):
+    """Of a user's function. Of `params`, only the arrays are left, by name."""
+
     f: Closure
+    params: dict[str, jax.Array]
     sources: tuple[Source, ...]
     continuous: bool = static()
+    name: str = static()  # what the user calls `f`
 
     @classmethod
     @standard_promotion()
-    def of(cls, f: Callable[..., jax.typing.ArrayLike], noise: tuple[Source, ...], continuous: bool) -> Self:
-        check_type("f", f, Callable, "a function of one draw of each source")
+    def of(
+        cls,
+        f: Callable[..., ArrayLike],
+        noise: tuple[Source, ...],
+        continuous: bool,
+        params: Any = None,
+        name: str = "f",
+    ) -> Self:
+        check_type(name, f, Callable, "a function of one draw of each source")
         if not noise:
             raise TypeError(
-                "`noise` is missing. After `f`, pass one source for each of its arguments, such as `Normal(3)`."
+                f"`noise` is missing. After `{name}`, pass one source for each of its arguments, such as `Normal(3)`."
             )
         for source in noise:
             check_type("noise", source, Source, "a source, such as `Normal`, `Poisson`, `CompoundPoisson` or `Gamma`")
             source.check_values()
-        closure = Closure.of("f", f, *(source.draw_type() for source in noise)).check_result("f", (), "one number")
-        return cls(f=closure, sources=tuple(map(with_traced_law, noise)), continuous=as_flag("continuous", continuous))
+
+        def trace(data: UserData) -> Closure:
+            def call(arrays: dict[str, jax.Array], *draws: jax.Array) -> object:
+                return f(*draws) if params is None else f(*draws, data.rebuilt(arrays))
+
+            return Closure.of(name, call, data.arrays, *(source.draw_type() for source in noise))
+
+        data, closure = UserData.with_trace(as_user_data("params", params), trace)
+        shape = getattr(closure.result_shapes, "shape", ())
+        closure.check_result(name, shape, "one number, or one array such as `jnp.stack` makes")
+        if not 0 < math.prod(shape) <= MAX_ENTRIES:
+            raise ValueError(f"`{name}` must return from 1 to {MAX_ENTRIES:,} numbers, got shape {shape}.")
+        sources, continuous = tuple(map(with_traced_law, noise)), as_flag("continuous", continuous)
+        return cls(f=closure, params=data.arrays, sources=sources, continuous=continuous, name=name)
 
     def noise(self) -> tuple[Source, ...]:
         return self.sources
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.f.result_shapes.shape
+
     def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
-        return Outcome(jnp.asarray(self.f(*draws), float))
+        return Outcome(jnp.asarray(self.f(self.params, *draws), float))
 
     def facts(self, noise: tuple[Source, ...]) -> Facts:
-        return Facts(is_valid=jnp.all(jnp.array([source.has_valid_values() for source in noise])))
+        is_valid = jnp.all(jnp.array([source.has_valid_values() for source in noise]))
+        return Facts(is_valid=is_valid, may_step=not self.continuous)
 
     @property
     def numbers_in_user_code(self) -> int:
-        return self.f.numbers_made(n_shared=0)
+        return self.f.numbers_made(n_shared=len(self.params))
 
     def for_derivatives(self, moving: Self) -> Self:
         if any(source.dates for source in moving.sources):
             raise NotImplementedError("There is no derivative in a source's `times`. Use finite differences.")
         if self.continuous:
             return self
-        if any(jax.tree.leaves(moving.f)):
+        if any(jax.tree.leaves((moving.f, moving.params))):
             raise NotImplementedError(
-                "Autodiff misses the jumps of a discontinuous `f`. If `f` is continuous in what it closes over, "
-                "pass `continuous=True`."
+                f"Autodiff misses the jumps of a discontinuous `{self.name}`. If it is continuous in `params` and in "
+                "what it closes over, pass `continuous=True`."
             )
         pairs = zip(self.sources, moving.sources, strict=True)
         return self._replace(sources=tuple(source.for_discontinuous(flags) for source, flags in pairs))
@@ -70,34 +102,53 @@ class _Expectation(Integrand):
 
 def expectation(
     key: jax.Array,
-    f: Callable[..., jax.typing.ArrayLike],
+    f: Callable[..., ArrayLike],
     *noise: Source,
+    params: Any = None,
     continuous: bool = False,
     **settings: Unpack[Settings],
 ) -> Estimate:
-    """Estimate `E[f(*draws)]`, with the sampling law tuned to `f`.
+    """Estimate `E[f(*draws)]` for any function of random draws, with the sampling tuned to `f`.
+
+    If `f` returns an array, one run serves all its entries. The sampling is tuned for their relative errors, however
+    much their sizes differ, and each has its own `value`, `stderr` and `status`. A tolerance must be met by each.
 
     Args:
         key: a JAX random key.
-        f: takes one draw of each source and returns one number.
+        f: takes one draw of each source, and then `params` if there are any. It returns a number or an array.
         *noise: independent sources: `Normal`, `Poisson`, `CompoundPoisson`, `Uniform`, `Gamma`, `InverseGaussian`.
-        continuous: a promise that `f` is continuous. Derivatives in what `f` closes over need it;
+        params: any pytree. New values of its numbers compile nothing, and the result can be differentiated in them.
+        continuous: a promise that `f` is continuous. Derivatives in `params`, or in what `f` closes over, need it;
             those in the noise's parameters do not.
         **settings: as for `price`.
 
+    Returns:
+        An `Estimate`.
+
     Example:
-        >>> import jax, jaxis
-        >>> rare = jaxis.expectation(jax.random.key(0), lambda g: g > 6, jaxis.Normal())
-        >>> f"{rare.value:.0e}"
-        '1e-09'
+        >>> import jax, jax.numpy as jnp, jaxis
+        >>> key, levels = jax.random.key(0), jnp.array([1.0, 3.0, 6.0])
+        >>> tails = jaxis.expectation(key, lambda g, x: g > x, jaxis.Normal(), params=levels)
+        >>> [f"{p:.1e}" for p in tails.value]
+        ['1.6e-01', '1.3e-03', '9.9e-10']
+        >>> def stop_loss(level):
+        ...     excess = lambda g, x: jnp.maximum(g - x, 0)
+        ...     return jaxis.expectation(key, excess, jaxis.Normal(), params=level, continuous=True).value
+        >>> print(f"{jax.grad(stop_loss)(1.0):.2f}")
+        -0.16
     """
-    result = calls.estimate(key, _Expectation.of(f, noise, continuous), settings)
+    result = calls.estimate(key, Expectation.of(f, noise, continuous, params), settings)
     warn_if_unreliable(result.status)
     return result
 
 
 def tune_expectation(
-    key: jax.Array, f: Callable[..., jax.typing.ArrayLike], *noise: Source, **settings: Unpack[Settings]
+    key: jax.Array,
+    f: Callable[..., ArrayLike],
+    *noise: Source,
+    params: Any = None,
+    continuous: bool = False,
+    **settings: Unpack[Settings],
 ) -> Tuning:
     """Tune the sampling for `expectation` without estimating anything. It takes the same arguments.
 
@@ -110,4 +161,4 @@ def tune_expectation(
         >>> print(f"{tuning.parameters[0]:.0f}")  # a normal of mean 1 gives E[exp(G)] with no variance
         1
     """
-    return calls.tune(key, _Expectation.of(f, noise, False), settings)
+    return calls.tune(key, Expectation.of(f, noise, continuous, params), settings)

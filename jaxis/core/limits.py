@@ -6,5 +6,6 @@ MAX_NUMBERS_A_PATH = 2**22
 MAX_INTENSITY = 1e6  # jumps a year, and also jumps expected of one source on one path
 MAX_PARAMETERS = 2_048  # of one tilt; Newton's Hessian is this squared
 MAX_PILOT_NUMBERS = 2**30  # pilot paths times statistics, all held at once
+MAX_ENTRIES = 2**14  # of an expectation that is an array
 MAX_PATHS = 2**36
 HARMLESS_BIAS = 0.002  # of a price; a time step may leave this much, beyond three standard errors

@@ -146,10 +146,13 @@ def _slopes_with_curvature(
 @jax.jit
 def _changes(slopes: list[jax.Array], changes: list[jax.Array]) -> dict[str, jax.Array]:
     """Of the value, and of the standard error, whose derivative is refused."""
-    return {
-        "value": sum((times_change(*pair).sum() for pair in zip(slopes, changes, strict=True)), jnp.zeros(())),
-        "stderr": sum((times_change(np.nan, change).sum() for change in changes), jnp.zeros(())),
-    }
+    shape = slopes[0].shape[: slopes[0].ndim - changes[0].ndim]
+    value = stderr = jnp.zeros(shape)
+    for slope, change in zip(slopes, changes, strict=True):
+        for_each = jnp.broadcast_to(change, slope.shape)
+        value += times_change(slope, for_each).reshape(*shape, -1).sum(axis=-1)
+        stderr += times_change(np.nan, for_each).reshape(*shape, -1).sum(axis=-1)
+    return {"value": value, "stderr": stderr}
 
 
 def _gradient(integrand: Integrand, job: Job, moving: MovingLeaves, result: Estimate) -> list[jax.Array]:

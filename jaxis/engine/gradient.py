@@ -56,15 +56,15 @@ def sensitivities(integrand: Integrand, job: Job, moving: MovingLeaves) -> Sensi
     assert simulator.undefined is not None
     is_undefined = simulator.undefined | ~xp.asarray(simulator.facts.is_valid)
     gradient, errors = (
-        xp.where(is_undefined, np.nan, x[1 + n_extras :]) for x in (summary.total.means, summary.scatter)
+        xp.where(is_undefined, np.nan, x[..., 1 + n_extras :]) for x in (summary.total.means, summary.scatter)
     )
     estimate = conclude(summary, simulator.facts, proposal, report, job.budget, tolerance)
     return Sensitivities(
         estimate=estimate,
         gradient=moving.split(integrand, gradient),
         gradient_errors=moving.split(integrand, errors),
-        extras=summary.total.means[1 : 1 + n_extras],
-        extra_errors=summary.scatter[1 : 1 + n_extras],
+        extras=summary.total.means[..., 1 : 1 + n_extras],
+        extra_errors=summary.scatter[..., 1 : 1 + n_extras],
         least_error=xp.hypot(summary.rounding_error, summary.unseen_error),
         status=status_with_slopes(estimate.status, summary, simulator.facts),
         deviations=summary.deviations,

@@ -49,7 +49,7 @@ def compile_search(simulator: Simulator, job: Job) -> None:
         return
     with host.on_host():
         space = ParameterSpace.of(simulator.family, simulator.geometry, host.fetch(job.method))
-        size = job.pilot.size(simulator.family.size)
+        size = job.pilot.size(simulator.family.size, simulator.shape)
         sample = Sample.of(simulator.blank_paths(size), space, size.n_paths)
         find_clusters(sample, Clusters.none(sample, 1), space.bounds(1.0))
 

@@ -16,6 +16,7 @@ from jaxis.core.tree import Tree, is_traced, static
 from jaxis.sampling.proposal import Proposal
 
 _USERS_FRAME = 3  # the warning, the public function, its caller
+_MOST_NAMED = 8  # entries, in a warning
 _LEVEL = Domain("between 0 and 1 (write 95% as 0.95)", low=0.0, high=1.0, open_low=True)
 
 
@@ -93,8 +94,13 @@ class UnreliableEstimateWarning(RuntimeWarning):
 
 def warn_if_unreliable(status: jax.Array, depth: int = 0) -> None:
     """`depth` counts the frames between the public function and this one."""
-    if not is_traced(status) and (cause := Status(int(status))) != Status.OK:
-        message = f"This estimate is not ok ({cause.name}). {ADVICE[cause]}"
+    if is_traced(status):
+        return
+    codes = np.asarray(status)
+    for cause in map(Status, np.unique(codes[codes != Status.OK])):
+        places = ", ".join(map(str, np.argwhere(codes == cause)[:_MOST_NAMED].tolist()))
+        where = f" at {places}{', ...' * (np.sum(codes == cause) > _MOST_NAMED).item()}" if codes.ndim else ""
+        message = f"This estimate is not ok{where} ({cause.name}). {ADVICE[cause]}"
         warnings.warn(message, UnreliableEstimateWarning, stacklevel=_USERS_FRAME + depth)
 
 
@@ -184,6 +190,7 @@ class Estimate(Measurement):
 
     It is a pytree, so it passes through `jit` and `vmap`. Differentiate `value`: the derivative of `stderr` is NaN,
     and the other attributes are held fixed. For a list of trades, each attribute has one entry for each trade.
+    For an `f` that returns an array, `value`, `stderr`, `ok` and `status` have its shape.
 
     Attributes:
         value: the estimate. A price is in the currency of the spot.

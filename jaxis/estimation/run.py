@@ -53,10 +53,10 @@ def average_paths(
         return may_stop(summarise(replicates, n_paths), simulator.facts, budget, tolerance)
 
     def so_far(replicates: Moments) -> tuple[jax.Array, jax.Array, jax.Array]:
-        summary = summarise(replicates, replicates.count.sum())
+        summary = summarise(replicates, replicates.count.sum(axis=0).max())
         return summary.n_paths, summary.value, summary.stderr
 
-    empty = Moments.empty(N_REPLICATES, simulator.n_means)
+    empty = Moments.empty(N_REPLICATES, simulator.n_means, simulator.shape)
     watchers = None if tolerance is None else is_enough, so_far if shows_progress else None
     return summarise(*tally_paths(simulator, proposal, budget, empty, add, *watchers, first_stop))
 
@@ -82,7 +82,9 @@ def tally_paths(
     Without that there is one span, up to `first_stop`. `so_far` gives a progress bar its paths, value and error.
     """
     mixture, bar = mixture_of(simulator, proposal), Bar()
-    coefficients = xp.zeros(1 + N_CONTROLS) if proposal.coefficients is None else proposal.coefficients
+    coefficients = xp.zeros((1 + N_CONTROLS, *simulator.shape))
+    if proposal.coefficients is not None and proposal.coefficients.shape == coefficients.shape:
+        coefficients = proposal.coefficients
 
     def n_paths(run: _Run) -> jax.Array:
         return run.stop.astype(float) * budget.width

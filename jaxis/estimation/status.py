@@ -29,21 +29,22 @@ def allowed_error(value: jax.Array, budget: Budget, tolerance: Tolerance) -> jax
 
 
 def may_stop(summary: Summary, facts: Facts, budget: Budget, tolerance: Tolerance) -> jax.Array:
-    """Whether the tolerance is met, or no further path could help."""
+    """Whether the tolerance is met, or no further path could help, in every entry."""
     allowed = allowed_error(summary.value, budget, tolerance)
     is_out_of_reach = (summary.rounding_error > allowed) & (summary.sampling_error < summary.rounding_error)
     is_narrow = ((summary.stderr <= allowed) | is_out_of_reach) & (summary.effective_size >= _FEWEST_PAYING)
     is_broken = ~xp.isfinite(summary.value) | ~xp.asarray(facts.is_valid) | xp.isnan(allowed)
     is_hopeless = (summary.effective_size == 0) & (summary.n_paths >= _MOST_DRY_PATHS)
-    return is_narrow | is_hopeless | is_broken | facts.is_certain
+    return xp.all(is_narrow | is_hopeless | is_broken | facts.is_certain)
 
 
 def _tail(summary: Summary) -> tuple[jax.Array, jax.Array]:
     """Hill's index of the largest weighted payoffs, and whether they leave the variance unknown."""
-    extremes = xp.sort(summary.replicates.peaks.ravel())[-_N_EXTREMES - 1 :]
-    index = xp.where(extremes[0] > 0, xp.mean(xp.log(extremes[1:] / extremes[0])), 0.0)
+    peaks = xp.moveaxis(summary.replicates.peaks, -1, 0).reshape(-1, *summary.value.shape)
+    extremes = xp.sort(peaks, axis=0)[-_N_EXTREMES - 1 :]
+    index = xp.where(extremes[0] > 0, xp.mean(xp.log(extremes[1:] / extremes[0]), axis=0), 0.0)
     shares = ratio(extremes, summary.total.rms_size) ** 2 / summary.n_paths  # of the second moment
-    return index, (index > _HEAVY_INDEX) & (xp.sum(shares**2) > 1 / _FEWEST_BEHIND_VARIANCE)
+    return index, (index > _HEAVY_INDEX) & (xp.sum(shares**2, axis=0) > 1 / _FEWEST_BEHIND_VARIANCE)
 
 
 def first_cause(causes: dict[Status, jax.Array]) -> jax.Array:
@@ -65,7 +66,8 @@ def conclude(
         misses_tolerance = stderr > allowed_error(summary.value, budget, tolerance)
     tail_index, is_heavy = _tail(summary)
     has_few_in_pilot = (report.effective_size > 0) & (report.effective_size < _FEWEST_IN_PILOT)
-    missed = xp.sum(xp.where(report.outlier_payoffs > _OUT_OF_REACH * total.peaks.max(), report.outlier_shares, 0.0))
+    is_out_of_reach = report.outlier_payoffs > _OUT_OF_REACH * total.peaks.max(axis=-1, keepdims=True)
+    missed = xp.sum(xp.where(is_out_of_reach, report.outlier_shares, 0.0), axis=-1)
     bias = 0.0 if facts.step_bias is None else facts.step_bias(total.mean_size, total.crude_rms)
     status = first_cause(
         {
@@ -101,7 +103,7 @@ def status_with_slopes(status: jax.Array, summary: Summary, facts: Facts) -> jax
     """The value's status if that is not ok, and otherwise that of the derivatives which were not refused."""
     behind = facts.share_behind_slopes * summary.effective_size
     causes = {
-        Status.NONFINITE: xp.isinf(summary.total.means).any(),
+        Status.NONFINITE: xp.isinf(summary.total.means).any(axis=-1),
         Status.HEAVY_TAILS: behind < xp.minimum(_FEWEST_BEHIND_A_SLOPE, summary.effective_size),
     }
     return xp.where(status == int(Status.OK), first_cause(causes), status)

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -25,6 +26,7 @@ from jaxis.sampling.mixture import Mixture
 from jaxis.sampling.moments import Weighted, block_mean, block_sums
 from jaxis.sampling.span import Span
 
+_MOST_PULLED_AT_ONCE = 16  # entries; each needs a block's memory on the way back
 _SURVEYED_EVERY = 8  # replicates; under conditioning, only these evaluate the plain integrand too, for diagnostics
 
 
@@ -49,7 +51,7 @@ class BlockInputs(NamedTuple):
 
     mixture: Mixture
     span: Span
-    coefficients: jax.Array  # of the control variates
+    coefficients: jax.Array  # of the control variates, along a first axis
     is_pilot: jax.Array
 
 
@@ -63,14 +65,22 @@ class Paths(NamedTuple):
     statistics: jax.Array
     long_normals: jax.Array  # the draws of the sources that have a `Focus`, if the pilot is to choose it
 
+    @property
+    def entries(self) -> jax.Array:
+        """The value, with a row for each entry."""
+        return self.value.reshape(-1, len(self.log_weight))
+
     def packed(self, on_cpu: bool) -> jax.Array:
         """As one array."""
-        return join_rows([stack_rows(self[:3]), self.controls, self.statistics, self.long_normals], on_cpu)
+        rows = self.log_scale, self.log_weight
+        first = [stack_rows([self.value, *rows])] if self.value.ndim == 1 else [self.entries, stack_rows(rows)]
+        return join_rows([*first, self.controls, self.statistics, self.long_normals], on_cpu)
 
     @classmethod
-    def unpacked(cls, rows: jax.Array, n_statistics: int, n_long: int) -> "Paths":
+    def unpacked(cls, rows: jax.Array, shape: tuple[int, ...], n_statistics: int, n_long: int) -> "Paths":
+        value, rows = rows[: math.prod(shape)].reshape(*shape, -1), rows[math.prod(shape) :]
         start, stop = len(rows) - n_long - n_statistics, len(rows) - n_long
-        return cls(rows[0], rows[1], rows[2], rows[3:start], rows[start:stop], rows[stop:])
+        return cls(value, rows[0], rows[1], rows[2:start], rows[start:stop], rows[stop:])
 
 
 def draw_noise(
@@ -136,7 +146,7 @@ def _evaluate(
         has_slopes=has_slopes,
         loops=loops,
     )
-    chex.assert_shape(outcome.value, (n_paths,))
+    chex.assert_shape(outcome.value, (*integrand.shape, n_paths))
     # A kernel that both computes an array and picks out its first entry, as the moments do, is not vectorised.
     value = stored(outcome.value)
 
@@ -153,7 +163,7 @@ def _evaluate(
     if settings.uses_controls:
         controls = jnp.zeros((N_CONTROLS, n_paths)) if outcome.controls is None else outcome.controls
         for coefficient, variate in zip(
-            inputs.coefficients, control_variates(jnp.exp(log_weight), controls), strict=True
+            inputs.coefficients[..., None], control_variates(jnp.exp(log_weight), controls), strict=True
         ):
             estimator = estimator - jnp.where(coefficient == 0, 0.0, coefficient * variate)
 
@@ -183,7 +193,7 @@ def value_block(
     if settings.lists_paths:
         sums = stack_rows([block.paths.value, block.paths.log_weight]).ravel()
     else:
-        sums = block_sums(block.weighted, block.is_used)
+        sums = block_sums(block.weighted, block.is_used).ravel()
     return Block(sums, rows, jnp.isnan(sums).any())
 
 
@@ -194,7 +204,7 @@ def gradient_block(
     inputs: BlockInputs,
     address: Address,
 ) -> Block:
-    """The sums, followed by the means of the extras and of the gradient.
+    """For each entry the sums, followed by the means of the extras and of the gradient.
 
     Each block is differentiated by itself, so memory does not grow with the paths. The tilts are held
     fixed, since the true value does not depend on them.
@@ -207,13 +217,29 @@ def gradient_block(
         reweighed = inputs._replace(mixture=inputs.mixture.against(family))
         block = _evaluate(settings, moved, noise, family, reweighed, address, has_slopes=True)
         # A tiny payoff times the weight of a jump at zero intensity would underflow on the way back.
-        scale = lax.stop_gradient(jnp.clip(jnp.abs(block.paths.value).max(), 1e-20, 1.0))
+        scale = lax.stop_gradient(jnp.clip(jnp.abs(block.paths.value).max(axis=-1), 1e-20, 1.0))
         return block_mean(block.weighted.estimator, block.is_used) / scale, (block, scale)
 
-    gradient, (block, scale) = jax.grad(scaled_mean, has_aux=True)(moving.take(integrand))
-    means = [scale * jnp.ravel(slope).astype(float) for slope in gradient]
+    found: tuple[Any, ...] = jax.vjp(scaled_mean, moving.take(integrand), has_aux=True)
+    _, pull_back, (block, scale) = found
+    gradient = _slopes_of_each(pull_back, scale.shape)
+    means = [scale[..., None] * slope.reshape(*scale.shape, -1).astype(float) for slope in gradient]
     if block.outcome.extras is not None:
         means.insert(0, block_mean(stored(block.outcome.extras) * block.factor, block.is_used))
     is_right = jnp.min(jnp.where(block.outcome.is_differentiable, 1.0, 0.0)) > 0
     means = [jnp.where(is_right, mean, jnp.nan) for mean in means]
-    return Block(jnp.concatenate([block_sums(block.weighted, block.is_used), *means]), None)
+    return Block(jnp.concatenate([block_sums(block.weighted, block.is_used), *means], axis=-1).ravel(), None)
+
+
+def _slopes_of_each(
+    pull_back: Callable[[jax.Array], tuple[list[jax.Array]]], shape: tuple[int, ...]
+) -> list[jax.Array]:
+    """In each leaf. For an array, they have a first axis for its entries."""
+    if not shape:
+        return pull_back(jnp.ones(()))[0]
+    entries = jnp.arange(math.prod(shape))
+
+    def of_one(entry: jax.Array) -> list[jax.Array]:
+        return pull_back((entries == entry).astype(float).reshape(shape))[0]
+
+    return jax.vmap(of_one)(entries) if len(entries) <= _MOST_PULLED_AT_ONCE else lax.map(of_one, entries)

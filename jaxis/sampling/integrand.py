@@ -22,7 +22,7 @@ _I = TypeVar("_I", bound="Integrand")
 class Outcome(NamedTuple):
     """The integrand on one path. It is worth `value * exp(log_scale)`, which need not fit a float."""
 
-    value: jax.Array
+    value: jax.Array  # of the integrand's `shape`
     log_scale: jax.Array | float = 0.0
     magnitude: jax.Array | float = 0.0  # of the terms that cancel in `value`; its rounding error is relative to this
     controls: jax.Array | None = None  # N_CONTROLS numbers whose mean is 0
@@ -41,6 +41,7 @@ class Facts(NamedTuple):
     has_no_exceptions: jax.Array | bool = False  # if all drawn paths are worth the same, so are all others
     step_bias: jax.tree_util.Partial | None = None  # see `Model.bound_on_step_bias`
     share_behind_slopes: jax.Array | float = 1.0  # the least share of the paths on which a derivative rests
+    may_step: jax.Array | bool = False  # the value may jump up from 0 along a single coordinate
 
 
 class Integrand(Tree, abc.ABC):
@@ -55,6 +56,11 @@ class Integrand(Tree, abc.ABC):
 
         What only `plain_size` needs may be skipped where `survey_weight` is 0. Its mean over the paths is 1.
         """
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its value. The entries share their paths, and each has its own moments."""
+        return ()
 
     @abc.abstractmethod
     def facts(self, noise: tuple[Source, ...]) -> Facts:
@@ -136,7 +142,8 @@ class MovingLeaves:
         return sum(np.size(leaf) for leaf in self.take(integrand))
 
     def split(self, integrand: Integrand, flat: jax.Array) -> list[jax.Array]:
-        """A flat gradient, as an array for each of these leaves."""
+        """A gradient that is flat along its last axis, as an array for each of these leaves."""
         shapes = [np.shape(leaf) for leaf in self.take(integrand)]
         ends = list(itertools.accumulate(map(math.prod, shapes)))
-        return [piece.reshape(shape) for piece, shape in zip(xp.split(flat, ends[:-1]), shapes, strict=True)]
+        pieces = zip(xp.split(flat, ends[:-1], axis=-1), shapes, strict=True)
+        return [piece.reshape((*flat.shape[:-1], *shape)) for piece, shape in pieces]

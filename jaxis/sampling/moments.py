@@ -26,7 +26,9 @@ class Weighted(NamedTuple):
 
 
 def block_sums(paths: Weighted, is_used: jax.Array) -> jax.Array:
-    """One flat vector, made by few kernels, which `Moments.of` reads. The means of any extras are appended to it."""
+    """For each entry a vector, made by few kernels, which `Moments.of` reads. Any extras' means are appended to it."""
+    if paths.estimator.ndim > 1:
+        return jax.vmap(block_sums, (0, None))(paths, is_used)
     first = paths.estimator[:1]  # sums are taken about it, so that a constant comes out exact
     rows = paths.estimator - first, paths.payoff, paths.crude, paths.unweighted - paths.unweighted[:1], paths.magnitude
     # Each row of a stack would otherwise compute all of these.
@@ -78,8 +80,8 @@ class Moments(NamedTuple):
         return cls(count, means, residue, averages, roots, peaks[..., 1, :], largest[..., 3:])
 
     @classmethod
-    def empty(cls, n_sets: int, n_means: int) -> Self:
-        return cls(*(xp.zeros((n_sets, width)) for width in (1, n_means, n_means, 3, 3, N_PEAKS, 1)))
+    def empty(cls, n_sets: int, n_means: int, shape: tuple[int, ...] = ()) -> Self:
+        return cls(*(xp.zeros((n_sets, *shape, width)) for width in (1, n_means, n_means, 3, 3, N_PEAKS, 1)))
 
     @staticmethod
     def n_means(n_sums: int) -> int:

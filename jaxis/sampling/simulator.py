@@ -41,6 +41,7 @@ _MOST_SUMS = 2**22  # held at once
 _MOST_LISTED = 2**18  # the same, if they are a list of paths
 _WIDE_PILOT = 2**22  # statistics
 _MOST_SCREENED = 2**27  # long normals in a round
+_NUMBERS_AN_ENTRY = 8  # on each path, for its sums
 _SHARE_ALIVE = 8  # of all that a user's code computes, about one part in so many is needed at once
 
 
@@ -71,15 +72,16 @@ class _Precomputed(Tree):
     facts: Facts
     undefined: jax.Array | None  # for each entry of the gradient, whether it cannot be estimated
     layout: Layout = static()
-    n_means: int = static()
+    shape: tuple[int, ...] = static()  # of the integrand
+    n_means: int = static()  # of each entry
     pilot_rows: int = static()
     n_long_normals: int = static()  # among those
     numbers_a_turn: int = static()
 
 
-def _blank_inputs(family: JointFamily, settings: SimulatorSettings) -> BlockInputs:
+def _blank_inputs(family: JointFamily, shape: tuple[int, ...], settings: SimulatorSettings) -> BlockInputs:
     span = Span(*[np.zeros((), np.uint32)] * 4)  # type: ignore[arg-type]
-    coefficients = np.zeros(1 + N_CONTROLS, jnp.result_type(float))
+    coefficients = np.zeros((1 + N_CONTROLS, *shape), jnp.result_type(float))
     return BlockInputs(Mixture.shapes(family, settings.mixture_size), span, coefficients, np.zeros((), bool))  # type: ignore[arg-type]
 
 
@@ -91,10 +93,11 @@ def _blank_addresses(shape: tuple[int, ...]) -> Address:
 def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Precomputed:
     integrand, machine, moving, pilot = packed.unpacked(), settings.machine, settings.moving, settings.pilot
     noise = tuple(source if moving is None else source.for_derivatives() for source in integrand.noise())
-    family = JointFamily.of(noise, settings.resolution)
-    kept_paths = math.ceil(pilot.size(family.size).stop / PATHS_PER_TILT) * PATHS_PER_TILT if pilot else 0
+    family, shape = JointFamily.of(noise, settings.resolution), integrand.shape
+    kept_paths = math.ceil(pilot.size(family.size, shape).stop / PATHS_PER_TILT) * PATHS_PER_TILT if pilot else 0
     kept_paths = max(kept_paths, PATHS_A_ROUND * settings.lists_paths)
     numbers = sum(source.numbers_per_path for source in noise) + integrand.numbers_in_user_code // _SHARE_ALIVE
+    numbers += _NUMBERS_AN_ENTRY * (math.prod(shape) - 1)
     n_paths, group = machine.blocks(numbers)
     if settings.longest_span is not None:
         n_paths = min(n_paths, max(ceil_power_of_two(settings.longest_span), SHORTEST_BLOCK))
@@ -115,7 +118,7 @@ def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Prec
         keeps_long_normals=n_long > 0,
         lists_paths=settings.lists_paths,
     )
-    examples, shapes = (_blank_inputs(family, settings), _blank_addresses(())), []
+    examples, shapes = (_blank_inputs(family, shape, settings), _blank_addresses(())), []
 
     def hoisted(is_straight: bool, shared: object) -> jax.tree_util.Partial:
         own = dataclasses.replace(block_settings, is_straight=is_straight)
@@ -138,7 +141,8 @@ def _precompute(packed: Packed[Integrand], settings: SimulatorSettings) -> _Prec
         undefined=None if moving is None else _undefined(integrand, moving),
         layout=dataclasses.replace(layout, n_steps=_steps_a_call(layout, numbers, sums.size, settings)),
         numbers_a_turn=numbers * n_paths * group,
-        n_means=Moments.n_means(sums.size),
+        shape=shape,
+        n_means=Moments.n_means(sums.size // math.prod(shape)),
         pilot_rows=0 if paths is None else paths.shape[0],
         n_long_normals=n_long,
     )
@@ -188,12 +192,12 @@ class Simulator:
         self.family, self.cells, self.facts, self.undefined = host.fetch(
             (precomputed.family, precomputed.cells, precomputed.facts, precomputed.undefined)
         )
-        self.n_means, self.n_long_normals = precomputed.n_means, precomputed.n_long_normals
+        self.shape, self.n_means, self.n_long_normals = shapes.shape, shapes.n_means, shapes.n_long_normals
 
     def _compile_ahead(self, shapes: _Precomputed) -> Future[None]:
         machine, layout = self.settings.machine, shapes.layout
         addresses = _blank_addresses((machine.n_devices, layout.n_turns, layout.group))
-        inputs = _blank_inputs(shapes.family, self.settings)
+        inputs = _blank_inputs(shapes.family, shapes.shape, self.settings)
         arguments = Packed.of(Orders(inputs, addresses, xp.zeros((), np.int32), inputs.is_pilot), self._packs)
         return run_blocks.compile_ahead(layout, jax.tree.map(machine.replicated_type, shapes.block), arguments)
 
@@ -215,7 +219,7 @@ class Simulator:
         if self._compiling is not None:
             self._compiling.result()
         inputs = jax.tree.map(
-            lambda x, like: xp.asarray(x, like.dtype), inputs, _blank_inputs(self.family, self.settings)
+            lambda x, like: xp.asarray(x, like.dtype), inputs, _blank_inputs(self.family, self.shape, self.settings)
         )
         block, addresses = self._precomputed.block, layout.filled(addresses)
         if needs_rows and not host.is_on_host():
@@ -253,7 +257,7 @@ class Simulator:
         """A pilot in which no path counts."""
         length = self.settings.machine.n_devices * self._pilot_turns(size) * self._pilot_layout.kept_shape[1]
         rows = xp.full((self._precomputed.pilot_rows - self.n_long_normals, length), -np.inf, jnp.result_type(float))
-        return Paths.unpacked(rows, self.family.size, 0)
+        return Paths.unpacked(rows, self.shape, self.family.size, 0)
 
     def paths(self, mixture: Mixture, seed: jax.Array, size: PilotSize) -> Paths:
         """For the pilot: paths on one seed, each of which is kept."""
@@ -261,12 +265,11 @@ class Simulator:
         layout = self._pilot_layout
         turns = layout.turns_for(size.stop)
         first_paths = layout.n_paths * xp.arange(layout.side_by_side * turns).reshape(-1, turns, layout.group)
-        inputs = BlockInputs(
-            mixture, Span.of(0, size.stop, size.n_slots, size.width), xp.zeros(1 + N_CONTROLS), xp.asarray(True)
-        )
+        span = Span.of(0, size.stop, size.n_slots, size.width)
+        inputs = BlockInputs(mixture, span, xp.zeros((1 + N_CONTROLS, *self.shape)), xp.asarray(True))
         rows = self._run(layout, inputs, Address(seed, xp.ones(()), first_paths), turns, needs_rows=True)
         rows = xp.moveaxis(rows[:, : self._pilot_turns(size)], 2, 0).reshape(rows.shape[2], -1)
-        return Paths.unpacked(rows, self.family.size, self.n_long_normals)
+        return Paths.unpacked(rows, self.shape, self.family.size, self.n_long_normals)
 
     def n_batches(self, stop: int) -> int:
         """The calls of `moments` that a span from 0 takes."""
@@ -280,7 +283,7 @@ class Simulator:
         says how steps are shared among devices.
         """
         sums, done = self._sums(inputs, seeds, done)
-        return Moments.of(sums).pooled(), done
+        return Moments.of(sums.reshape(*sums.shape[:2], *self.shape, -1)).pooled(), done
 
     def listed(self, inputs: BlockInputs, seeds: jax.Array, done: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """As `moments`, but the paths' own values and log weights, a row a replicate. See `Paths`."""

@@ -70,11 +70,12 @@ class PilotPlan:
     has_rounds: bool
     n_paths: int | None  # of the estimate; None stands for any count
 
-    def size(self, n_statistics: int) -> PilotSize:
+    def size(self, n_statistics: int, shape: tuple[int, ...]) -> PilotSize:
         """The paper's single round is as large as the estimate, within what memory should hold."""
-        single = min(self.n_paths or _MOST_IN_PILOT, _MOST_IN_PILOT, _MOST_PILOT_NUMBERS // (n_statistics + 1))
+        numbers = n_statistics + math.prod(shape)
+        single = min(self.n_paths or _MOST_IN_PILOT, _MOST_IN_PILOT, _MOST_PILOT_NUMBERS // numbers)
         count = self.n_pilot or (PATHS_A_ROUND if self.has_rounds else single)
-        if count * (n_statistics + 1) > MAX_PILOT_NUMBERS:
+        if count * numbers > MAX_PILOT_NUMBERS:
             raise ValueError(f"`n_pilot` of {count:,} is too large to hold in memory for this basis. Lower it.")
         n_slots = TILTS_A_ROUND if self.has_rounds and n_statistics else 1
         stop, width = round_up(count, n_slots, is_sobol=False)

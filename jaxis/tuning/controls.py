@@ -12,11 +12,14 @@ _FEWEST_PATHS = 50.0  # effective, behind a control's variance; with fewer its t
 
 
 def fit_controls(sample: Sample, log_weight: jax.Array) -> jax.Array:
-    """By least squares, as if the pilot had been drawn from the mixture that gives these weights."""
+    """By least squares, as if the pilot had been drawn from the mixture that gives these weights.
+
+    Each entry of an array has its own, after the first axis.
+    """
     log_density = xp.where(sample.log_weight > -np.inf, sample.log_weight - log_weight, -np.inf)
     log_density = log_density - log_total_and_size(log_density)[0]
-    density, log_target = xp.exp(log_density), sample.log_value + log_weight
-    log_scale = log_total_and_size(log_target + log_density)[0]
+    density, log_target = xp.exp(log_density), sample.log_entries + log_weight
+    log_scale = log_total_and_size(log_target + log_density)[0][..., None]
 
     def centred(x: jax.Array) -> jax.Array:
         x = xp.where(density > 0, x, 0.0)
@@ -29,5 +32,6 @@ def fit_controls(sample: Sample, log_weight: jax.Array) -> jax.Array:
     deviations = xp.linalg.norm(variates, axis=1)
     variates = ratio(variates, deviations[:, None])
     gram = matmul(variates, variates.T) + 1e-4 * np.eye(len(variates))
-    coefficients = ratio(solve(gram, matmul(variates, target)), deviations) * xp.exp(log_scale)
-    return xp.where(xp.all(xp.isfinite(coefficients)), coefficients, 0.0)
+    covariances = matmul(target, variates.T).reshape(-1, len(variates)).T
+    coefficients = ratio(solve(gram, covariances), deviations[:, None]) * xp.exp(log_scale.ravel())
+    return xp.where(xp.isfinite(coefficients).all(axis=0), coefficients, 0.0).reshape(-1, *target.shape[:-1])

@@ -46,15 +46,15 @@ def _covariances(paths: Paths) -> jax.Array:
 
     Each run of paths that share a tilt is standardised by itself.
     """
-    values = (paths.value * xp.exp(paths.log_scale)).reshape(-1, PATHS_PER_TILT).T
-    is_used = xp.isfinite(paths.log_weight).reshape(-1, PATHS_PER_TILT).T
-    counts = is_used & xp.isfinite(values)
+    is_used, values = xp.isfinite(paths.log_weight), paths.entries * xp.exp(paths.log_scale)
+    values = xp.where(is_used, values, np.nan).reshape(len(values), -1, PATHS_PER_TILT).T
+    counts = xp.isfinite(values)
     values = xp.where(counts, values, 0.0)
     values = ratio(values, xp.abs(values).max(axis=0))
     excess = xp.where(counts, values - ratio(values.sum(axis=0), counts.sum(axis=0, dtype=values.dtype)), 0.0)
-    excess = ratio(excess, rms(excess))
+    excess = ratio(excess, rms(excess)).mean(axis=-1)
 
-    normals = xp.where(is_used.T.ravel(), paths.long_normals, 0.0)
+    normals = xp.where(is_used, paths.long_normals, 0.0)
     squares = normals**2
     variances = squares.mean(axis=0).reshape(-1, PATHS_PER_TILT).mean(axis=1)
     linear = matmul(normals, ratio(excess, xp.sqrt(variances)).T.ravel())

@@ -22,7 +22,7 @@ class PilotReport(NamedTuple):
     converged: jax.Array
     rounds: jax.Array
     effective_size: jax.Array  # of the terms of u_n; 0 if nothing paid
-    outlier_payoffs: jax.Array  # what each round's outlier would count for, if the proposal drew it
+    outlier_payoffs: jax.Array  # along a last axis, what each round's outlier would count for if the proposal drew it
     outlier_shares: jax.Array  # and what it adds to the pilot's estimate of the value
     lacks_components: jax.Array  # a rare event may have more regions than the mixture has tilts
 
@@ -36,11 +36,12 @@ class PilotReport(NamedTuple):
         last, outliers, space = rounds.fit, rounds.outliers, rounds.sample.pilot.space
         if not space.size:
             return cls.without_pilot()
-        payoffs = xp.exp(outliers.log_values)
-        if len(payoffs) > 1:
+        log_values, log_shares = (xp.moveaxis(x, 0, -1) for x in (outliers.log_values, outliers.log_shares))
+        payoffs = xp.exp(log_values)
+        if len(outliers.statistics) > 1:
             mixture = as_mixture(space, *last.best[:2], simulator.settings.mixture_size)
-            payoffs = xp.exp(outliers.log_values + mixture.log_weights(outliers.statistics.T))
-        shares = xp.exp(outliers.log_shares) / xp.maximum(rounds.n_rounds, 1)
+            payoffs = xp.exp(log_values + mixture.log_weights(outliers.statistics.T))
+        shares = xp.exp(log_shares) / xp.maximum(rounds.n_rounds, 1)
         optimum, lacks_components = last.optimum, last.is_rare & last.is_full & ~last.best.is_scaled(space)
         return cls(
             optimum.iterations, optimum.converged, rounds.n_rounds, last.best.size, payoffs, shares, lacks_components

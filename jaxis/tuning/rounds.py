@@ -44,7 +44,8 @@ class Outliers(NamedTuple):
     log_shares: jax.Array  # what each adds to its round's estimate of the value
 
     def with_round(self, index: jax.Array, sample: Sample, log_weights: jax.Array) -> "Outliers":
-        columns = sample.statistics, sample.log_value, sample.log_sizes - np.log(sample.pilot.n_paths).item()
+        log_shares = sample.log_entries + (sample.log_weight - np.log(sample.pilot.n_paths).item())
+        columns = sample.statistics, sample.log_entries, log_shares
         worst = [column_of_largest(sample.pilot.log_terms + log_weights, column) for column in columns]
         return Outliers(*(with_row(rows, index, row) for rows, row in zip(self, worst, strict=True)))
 
@@ -64,7 +65,10 @@ class Rounds(NamedTuple):
 
     @classmethod
     def none(cls, sample: Sample, method: Method) -> Self:
-        zero, never = xp.zeros((), np.int32), xp.full(method.rounds, -np.inf, sample.log_value.dtype)
+        zero, never = (
+            xp.zeros((), np.int32),
+            xp.full((method.rounds, *sample.log_entries.shape[:-1]), -np.inf, sample.log_value.dtype),
+        )
         outliers = Outliers(xp.zeros((method.rounds, len(sample.pilot.centre))), never, never)
         space = sample.pilot.space
         slope = xp.zeros(space.size) if space.is_kind(*SHIFTS).sum() >= _MANY_SHIFTS else None
@@ -77,7 +81,11 @@ def run_rounds(
 ) -> Rounds:
     """One untilted round, as in the paper, or as many as the method allows and the fit needs."""
     space = ParameterSpace.of(simulator.family, simulator.geometry, method)
-    size, mixture_size, facts = plan.size(simulator.family.size), simulator.settings.mixture_size, simulator.facts
+    size, mixture_size, facts = (
+        plan.size(simulator.family.size, simulator.shape),
+        simulator.settings.mixture_size,
+        simulator.facts,
+    )
     start = Rounds.none(Sample.of(simulator.blank_paths(size), space, size.n_paths), method)
     if simulator.is_compiling and space.size:
         minimise(start.sample.pilot, space.start, space.bounds(1.0))  # so that Newton compiles meanwhile
