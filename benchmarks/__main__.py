@@ -15,6 +15,7 @@ from benchmarks import (  # noqa: E402
     calibration,
     cold_book,
     costs,
+    exercise,
     greeks,
     heston,
     levy,
@@ -39,6 +40,7 @@ SECTIONS = {
     "volatility": volatility.against_numba,
     "variance": stochastic_variance.against_numba,
     "levy": levy.against_numba,
+    "exercise": exercise.against_quantlib,
     "parts": parts.each_part,
 }
 

@@ -206,6 +206,13 @@ def test_an_amount_that_reads_the_future_is_refused():
 
 
 @slow
+def test_a_feature_that_is_not_finite_is_reported():
+    rule = jaxis.Regression(features=lambda time, prices, state: jnp.log(prices - 35))
+    with pytest.warns(jaxis.UnreliableEstimateWarning, match="NONFINITE"):
+        jaxis.price(KEY, MODEL, replace(PUT, rule=rule))
+
+
+@slow
 def test_a_users_features_and_network_make_a_rule():
     def network(params, inputs):
         return jnp.tanh(inputs @ params["in"] + params["bias"]) @ params["out"]

@@ -92,13 +92,15 @@ def follow(
     def one_date(alive: list[jax.Array], row: tuple[Any, ...]) -> tuple[list[jax.Array], tuple[Any, ...]]:
         index, own, now, may_stop = row
         seen = features.see(now, own.spreads)
-        wants = [(score >= 0) & (now.amount > 0) for score in own.scores(features, seen.readings)]
+        is_open = [may & (now.amount > 0) for may in may_stop]
+        # A user's feature that is not finite must spoil the price, and not quietly mean waiting.
+        wants = [jnp.where(score >= 0, 1.0, 0 * score) for score in own.scores(features, seen.readings)]
         stops = [
-            jnp.where(want & may & (index > start), x, 0.0) for want, may, x in zip(wants, may_stop, alive, strict=True)
+            jnp.where(may & (index > start), x * want, 0.0) for want, may, x in zip(wants, is_open, alive, strict=True)
         ]
         alive = [x - stop for x, stop in zip(alive, stops, strict=True)]
         holdings = sum(weight * x * held for weight, x, held in zip(weights, alive, own.holdings(seen), strict=True))
-        return alive, (stops, wants[0] & may_stop[0], jnp.where(index >= start, holdings, 0.0))
+        return alive, (stops, (wants[0] > 0) & is_open[0], jnp.where(index >= start, holdings, 0.0))
 
     rows = jnp.arange(len(rights) - 1), by_date, jax.tree.map(lambda x: x[:-1], path), rights[:-1]
     alive, (stops, wants, holdings) = lax.scan(one_date, [jnp.ones(())] * len(weights), rows)

@@ -15,7 +15,7 @@ from jaxis.exercise.learning import PilotPaths
 from jaxis.models.model import Model
 from jaxis.numerics.special import ratio
 from jaxis.options.exercise import EarlyExercise
-from jaxis.pricing.exercise import pilot_paths, rule_from, run_held_still
+from jaxis.pricing.exercise import rule_and_pilot, run_held_still
 from jaxis.pricing.valuation import Valuation
 from jaxis.runtime.batching import vmap_last
 from jaxis.runtime.programs import FOR_FEW_PATHS, program
@@ -59,13 +59,14 @@ def exercise_boundary(
 
 
 def _boundary(valuation: Valuation, job: Job) -> ExerciseBoundary:
-    option, paths = cast(EarlyExercise, valuation.option), pilot_paths(valuation, job)
-    return _parting_levels(option._replace(learnt=rule_from(option, paths)), paths)
+    rule, paths = rule_and_pilot(valuation, job)
+    return _parting_levels(cast(EarlyExercise, valuation.option)._replace(learnt=rule), paths)
 
 
 @program(FOR_FEW_PATHS)
 def _parting_levels(option: EarlyExercise, paths: PilotPaths) -> ExerciseBoundary:
     times = option.payment_dates()
+    paths = jax.vmap(paths.row)(jnp.arange(len(times)))
 
     def decisions(path: PilotPaths) -> tuple[jax.Array, jax.Array]:
         levels = option.features.underlying.level(path.prices, path.amount)

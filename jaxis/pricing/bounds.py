@@ -133,7 +133,7 @@ def exercise_bounds(
 def _with_gap(valuation: Valuation, job: Job, lower: Estimate, nesting: _Nesting) -> ExerciseBounds:
     assert lower.proposal is not None
     simulator, n_blocks = job.simulator(valuation), nesting.n_outer // PATHS_PER_TILT
-    drawing = Drawing.of(simulator, lower.proposal)
+    drawing = Drawing.of(simulator, job)
     mixture = mixture_of(simulator, tilts_of(lower.proposal))
 
     def gaps_of(blocks: Any) -> jax.Array:

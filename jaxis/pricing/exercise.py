@@ -6,6 +6,7 @@ model's law once it is there. So even a far option has paths to learn from, and 
 
 import functools
 from collections.abc import Callable
+from concurrent import futures
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -20,7 +21,7 @@ from jaxis.engine.job import Job, stage_seeds
 from jaxis.engine.stages import first_stage
 from jaxis.estimation.run import mixture_of
 from jaxis.estimators.stopping import Stopping
-from jaxis.exercise.learning import PilotPaths, learn
+from jaxis.exercise.learning import PILOT_BLOCK, Calendar, PilotPaths, learn
 from jaxis.exercise.rule import Rule
 from jaxis.noise.stream import Stream
 from jaxis.options.exercise import LOOKS_AHEAD, EarlyExercise
@@ -32,10 +33,10 @@ from jaxis.runtime.promotion import standard_promotion
 from jaxis.runtime.slopes import without_tangents
 from jaxis.sampling.mixture import UNTILTED, Mixture
 from jaxis.sampling.proposal import tilts_of
+from jaxis.sampling.simulator import Simulator
 
 _V = TypeVar("_V", bound=Valuation)
 _Result = TypeVar("_Result")
-_BLOCK = 512  # paths, all under one tilt
 _USUAL_PATHS, _USUAL_NUMBERS = 2**15, 2**26
 _N_PROBES = 256
 
@@ -57,15 +58,26 @@ def run_held_still(stages: Callable[..., _Result], valuation: Valuation, job: Jo
 
 
 def _learn_rule(valuation: Valuation, job: Job) -> Rule:
-    return rule_from(cast(EarlyExercise, valuation.option), pilot_paths(valuation, job))
+    return rule_and_pilot(valuation, job)[0]
 
 
-def pilot_paths(valuation: Valuation, job: Job) -> PilotPaths:
+def rule_and_pilot(valuation: Valuation, job: Job) -> tuple[Rule, PilotPaths]:
     """The rule is still blank, and so the first stage tunes for reaching the money."""
-    simulator = job.simulator(valuation)
+    simulator, estimator = job.simulator(valuation), cast(Stopping, valuation.estimator)
+    drawing = Drawing.of(simulator, job)
+    compiling = _compile_ahead(estimator, simulator, job.key, drawing) if simulator.is_compiling else []
     proposal, _ = first_stage(simulator, stage_seeds(job.key)[0], job)
-    mixture, drawing = mixture_of(simulator, tilts_of(proposal)), Drawing.of(simulator, proposal)
-    return _draw_pilot.on_device(cast(Stopping, valuation.estimator), mixture, job.key, drawing)
+    futures.wait(compiling)
+    pilot = _draw_pilot.on_device(estimator, mixture_of(simulator, tilts_of(proposal)), job.key, drawing)
+    return _rule_from(estimator.option, *pilot), pilot[1]
+
+
+def _compile_ahead(
+    estimator: Stopping, simulator: Simulator, key: jax.Array, drawing: Drawing
+) -> list[futures.Future[None]]:
+    arguments = estimator, Mixture.shapes(simulator.family, simulator.settings.mixture_size), key, drawing
+    drawing_compiles = _draw_pilot.compile_ahead(*arguments)
+    return [drawing_compiles, _rule_from.compile_ahead(estimator.option, *_draw_pilot.trace(*arguments).out_info)]
 
 
 class _Attempt(NamedTuple):
@@ -74,14 +86,14 @@ class _Attempt(NamedTuple):
 
 
 @program(FOR_MANY_PATHS)
-def _draw_pilot(estimator: Stopping, mixture: Mixture, key: jax.Array, drawing: Drawing) -> PilotPaths:
+def _draw_pilot(estimator: Stopping, mixture: Mixture, key: jax.Array, drawing: Drawing) -> tuple[Calendar, PilotPaths]:
     noise, seeds, times = estimator.noise(), further_seeds(key, 1)[0], estimator.option.payment_dates()
     n_blocks = _n_blocks(estimator)
 
     def attempt(block: jax.Array, is_last: jax.Array, earlier: _Attempt) -> _Attempt:
         """The first is tilted. The last keeps its noise until that first path is in the money."""
         tilt = jnp.where(is_last, UNTILTED, mixture.slots[block % drawing.n_slots])
-        stream = Stream(seeds[is_last], (block * _BLOCK).astype(np.uint32), _BLOCK, uses_sobol=is_last > 0)
+        stream = Stream(seeds[is_last], (block * PILOT_BLOCK).astype(np.uint32), PILOT_BLOCK, uses_sobol=is_last > 0)
         fresh = [draw.value for draw in drawing.draws(noise, mixture, tilt, stream)]
         reached = jnp.where(earlier.paths.amount > 0, times[:, None], jnp.inf).min(axis=0)
         cut = jnp.where((is_last > 0) & (block >= n_blocks // 2), reached, -1.0)
@@ -89,7 +101,7 @@ def _draw_pilot(estimator: Stopping, mixture: Mixture, key: jax.Array, drawing: 
         paths = vmap_last(
             functools.partial(_pilot_path, estimator),
             draws,
-            n_paths=_BLOCK,
+            n_paths=PILOT_BLOCK,
             on_cpu=drawing.machine.on_cpu,
             has_slopes=False,
         )
@@ -98,12 +110,12 @@ def _draw_pilot(estimator: Stopping, mixture: Mixture, key: jax.Array, drawing: 
     def one_block(block: jax.Array) -> PilotPaths:
         draws = [source.draw_type() for source in noise]
         shapes = _Attempt(draws, _path_shapes(estimator))
-        blank = jax.tree.map(lambda x: jnp.zeros((*x.shape, _BLOCK), x.dtype), shapes)
+        blank = jax.tree.map(lambda x: jnp.zeros((*x.shape, PILOT_BLOCK), x.dtype), shapes)
         first = jnp.where(block < n_blocks // 2, 1, 0)
         return lax.fori_loop(first, 2, functools.partial(attempt, block), blank).paths
 
-    blocks = drawing.over_blocks(one_block, jnp.arange(n_blocks))
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], n_blocks * _BLOCK), blocks)
+    calendar = Calendar(times, estimator.discounts(), estimator.option.rights())
+    return calendar, drawing.over_blocks(one_block, jnp.arange(n_blocks))
 
 
 def _pilot_path(estimator: Stopping, draws: list[Any]) -> PilotPaths:
@@ -113,7 +125,6 @@ def _pilot_path(estimator: Stopping, draws: list[Any]) -> PilotPaths:
         prices=path.prices,
         state=path.state,
         amount=path.amount,
-        paid=estimator.discounts() * path.amount,
         european=jnp.zeros_like(path.amount) if european is None else european.on_each_row(path),
         gains=jnp.pad(gains, ((0, 1), (0, 0))),
         counts=jnp.ones(path.amount.shape, bool),
@@ -124,7 +135,7 @@ def _pilot_path(estimator: Stopping, draws: list[Any]) -> PilotPaths:
 def _path_shapes(estimator: Stopping) -> PilotPaths:
     features, each_row = estimator.option.features, jnp.zeros(estimator.option.n_dates + 1)
     prices, state = (jnp.zeros((len(each_row), columns)) for columns in (features.n_assets, features.n_states))
-    return PilotPaths(prices, state, each_row, each_row, each_row, prices, each_row > 0)
+    return PilotPaths(prices, state, each_row, each_row, prices, each_row > 0)
 
 
 def _n_blocks(estimator: Stopping) -> int:
@@ -132,14 +143,14 @@ def _n_blocks(estimator: Stopping) -> int:
     n_paths = estimator.option.features.regression.n_paths or min(_USUAL_PATHS, _USUAL_NUMBERS // numbers)
     if n_paths * numbers > MAX_PILOT_NUMBERS:
         raise ValueError(f"`n_paths` of the `Regression`, {n_paths:,}, is too large to hold in memory. Lower it.")
-    return 2 * max(-(-n_paths // (2 * _BLOCK)), 1)
+    return 2 * max(-(-n_paths // (2 * PILOT_BLOCK)), 1)
 
 
 @program(FOR_MANY_PATHS)
-def rule_from(option: EarlyExercise, paths: PilotPaths) -> Rule:
+def _rule_from(option: EarlyExercise, calendar: Calendar, paths: PilotPaths) -> Rule:
     """It knows nothing of the model, so models share its program."""
-    by_date, waiting_gains = learn(option.features, option.payment_dates(), paths, option.rights())
-    return Rule(by_date, waiting_gains, _looks_ahead(option, paths.prices[..., : _N_PROBES + 1]))
+    by_date, waiting_gains = learn(option.features, calendar, paths)
+    return Rule(by_date, waiting_gains, _looks_ahead(option, paths.prices[0, ..., : _N_PROBES + 1]))
 
 
 def _looks_ahead(option: EarlyExercise, prices: jax.Array) -> jax.Array:

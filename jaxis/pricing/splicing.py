@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.engine.job import stage_seeds
+from jaxis.engine.job import Job, stage_seeds
 from jaxis.noise.joint import JointFamily, Resolution
 from jaxis.noise.source import Draw, Source
 from jaxis.noise.stream import Stream
@@ -16,7 +16,6 @@ from jaxis.options.option import SAME_DATE
 from jaxis.runtime.machine import Machine
 from jaxis.sampling.block import draw_noise
 from jaxis.sampling.mixture import Mixture
-from jaxis.sampling.proposal import Proposal, tilts_of
 from jaxis.sampling.simulator import Simulator
 
 _Result = TypeVar("_Result")
@@ -34,9 +33,9 @@ class Drawing:
     machine: Machine
 
     @classmethod
-    def of(cls, simulator: Simulator, proposal: Proposal) -> Self:
+    def of(cls, simulator: Simulator, job: Job) -> Self:
         settings = simulator.settings
-        return cls(settings.resolution, settings.sampler, len(tilts_of(proposal).slots), settings.machine)
+        return cls(settings.resolution, settings.sampler, job.budget.n_slots, settings.machine)
 
     def draws(self, noise: Sequence[Source], mixture: Mixture, row: jax.Array | int, stream: Stream) -> list[Draw]:
         """Under this row of the mixture's tilts."""
