@@ -23,8 +23,8 @@ class Regression(Record):
 
     Args:
         features: `features(time, prices, state)` gives a vector to regress on, in place of jaxis's own. `prices`
-            has an entry for each asset, and `state` is that date's row of `Model.state`, such as the volatility.
-            A constant and the amount that exercise pays are always added. Their scale does not matter.
+            has an entry for each asset, and `state` is that date's row of `Model.exercise_state`, such as the
+            volatility. A constant and the amount that exercise pays are always added. Scale does not matter.
         network: `network(params, inputs)` gives one number. It is trained on each date, starting from the date after,
             and joins the features. `inputs` holds the prices, the state and the amount that exercise pays,
             each standardised: `n_assets + 1` numbers if the model has no state.

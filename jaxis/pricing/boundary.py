@@ -31,6 +31,13 @@ class ExerciseBoundary(Tree):
         levels: on each, the price that parts the paths that exercise from those that wait. That is the best or the
             worst price or the weighted sum if the option is `on` one, and the amount paid for an `Exercisable`.
             It is NaN on a date with too few paths on one side.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=36, rate=0.06, sigma=0.2)
+        >>> put = jaxis.Bermudan(strike=40, maturity=1, kind="put", n_steps=4)
+        >>> print(jaxis.exercise_boundary(jax.random.key(0), model, put).times)
+        [0.25 0.5  0.75]
     """
 
     times: jax.Array

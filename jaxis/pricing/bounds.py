@@ -52,6 +52,14 @@ class ExerciseBounds(Tree):
         gap: a `Measurement` of their difference, which is the most that a better rule could add.
         status: that of the lower bound, unless the gap is not finite.
         ok: whether the error bars can be trusted.
+
+    Example:
+        >>> import jax, jaxis
+        >>> model = jaxis.BlackScholes(spot=36, rate=0.06, sigma=0.2)
+        >>> put = jaxis.Bermudan(strike=40, maturity=1, kind="put", n_steps=4)
+        >>> bounds = jaxis.exercise_bounds(jax.random.key(0), model, put)
+        >>> print(bounds.ok, bounds.gap.value < 0.01)
+        True True
     """
 
     lower: Estimate
