@@ -57,6 +57,7 @@ nav:
           - books.md
           - autocallable.md
           - trades.md
+          - early-exercise.md
           - continuous.md
       - Risk:
           - derivatives.md
