@@ -61,6 +61,7 @@ nav:
           - continuous.md
       - Risk:
           - derivatives.md
+          - tail-risk.md
       - Your own code:
           - own-payoff.md
           - own-model.md

@@ -114,6 +114,7 @@ __all__ = [
     "Quotes",
     "Regression",
     "Status",
+    "TailRisk",
     "Tuning",
     "Uniform",
     "UnreliableEstimateWarning",
@@ -128,10 +129,12 @@ __all__ = [
     "fourier_price",
     "greeks",
     "implied_vol",
+    "market_risk",
     "model_vol",
     "newton",
     "price",
     "sample_paths",
+    "tail_risk",
     "tune",
     "tune_expectation",
     "u_n",
@@ -143,11 +146,14 @@ _ON_FIRST_USE = {
     "Calibration": "calibration.calibrate",
     "Chain": "market.chain",
     "Quotes": "market.quotes",
+    "TailRisk": "risk.tail_risk",
     "black_price": "calibration.black",
     "calibrate": "calibration.calibrate",
     "fourier_price": "fourier.price",
     "implied_vol": "calibration.implied_vol",
+    "market_risk": "risk.tail_risk",
     "model_vol": "calibration.model_vol",
+    "tail_risk": "risk.tail_risk",
 }
 
 
@@ -169,6 +175,8 @@ if TYPE_CHECKING:  # a `__getattr__` would hide misspelt names from type checker
     from jaxis.fourier.price import fourier_price
     from jaxis.market.chain import Chain
     from jaxis.market.quotes import Quotes
+    from jaxis.risk.result import TailRisk
+    from jaxis.risk.tail_risk import market_risk, tail_risk
 else:
 
     def __getattr__(name: str) -> object:

@@ -1,0 +1,1 @@
+"""Value at risk and expected shortfall: the two stages, aimed at a quantile of a loss."""

@@ -1,0 +1,137 @@
+"""From a histogram to VaR and ES, and their errors."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.numerics.special import ratio
+from jaxis.risk.histogram import Bins, Histogram
+from jaxis.risk.losses import Cut, Layer
+from jaxis.runtime.host import matmul, xp
+from jaxis.sampling.moments import rms
+from jaxis.sampling.span import N_REPLICATES
+
+FEWEST_BEYOND = 16.0  # effective paths
+_UNSEEN_PEAKS = 1.5  # the rule of three, as a standard error
+_REACHES = np.array([[2.0], [4.0]])  # standard errors; beside an atom, one does not tell the other
+_SIDES = np.array([[-5.0], [-1.0], [1.0], [5.0]])  # in a bin's own probability
+
+
+class Reading(NamedTuple):
+    """For each level. More paths lower the sampling error, but not the error of the bins and of rounding."""
+
+    value: jax.Array
+    sampling_error: jax.Array
+    least_error: jax.Array
+
+    @property
+    def stderr(self) -> jax.Array:
+        return xp.hypot(self.sampling_error, self.least_error)
+
+
+class Excess(NamedTuple):
+    """Of the loss over each VaR."""
+
+    mean: jax.Array
+    error: jax.Array
+    rms: jax.Array  # under the model
+    effective_size: jax.Array
+
+
+class Distribution:
+    """Of the loss, as the weighted paths estimate it. A *tail* is the probability beyond a quantile."""
+
+    def __init__(self, histogram: Histogram, bins: Bins, n_paths: jax.Array) -> None:
+        self._histogram, self._bins, self._n_paths = histogram, bins, n_paths
+        self._by_replicate = histogram.weights * (N_REPLICATES / n_paths)
+        self._masses = self._by_replicate.mean(axis=0)
+        # These three are of the paths in each bin and those above it, and so have one more entry than there are bins.
+        reached = _from_the_top(self._by_replicate)
+        self.probabilities = reached.mean(axis=0)
+        self.sizes = ratio((n_paths * self.probabilities) ** 2, _from_the_top(histogram.squares))
+        # Sobol replicates of a step may all agree, and yet all be a path short.
+        self.errors = xp.hypot(_scatter(reached), ratio(self.probabilities, self.sizes))
+
+    def bin_of(self, tails: jax.Array) -> jax.Array:
+        """That holds the lower quantile."""
+        return xp.argmax((self.probabilities[1:] <= tails[..., None]) & (self._masses > 0), axis=-1)
+
+    def cut(self, tails: jax.Array) -> Cut:
+        """The levels are the last axis. Among atoms the quantile is a loss that some path had."""
+        own = self.bin_of(tails)
+        low, high = self._histogram.lowest[own], self._histogram.highest[own]
+        share = xp.clip(ratio(tails - self.probabilities[own + 1], self._masses[own]), 0.0, 1.0)
+        quantile = xp.where(self._bins.is_lumpy, xp.where(share > 0.5, low, high), high - share * (high - low))
+        return Cut(quantile, low, high, share)
+
+    def value_at_risk(self, tails: jax.Array) -> Reading:
+        """Woodruff's interval: the quantiles at the ends of the interval for the probability. It needs no density."""
+        own, quantile = self.bin_of(tails), self.cut(tails).quantile
+        relative = ratio(self.errors, self.probabilities)
+        up = self.cut(tails * xp.exp(-_REACHES * relative[own + 1])).quantile - quantile
+        down = quantile - self.cut(tails * xp.exp(_REACHES * relative[own])).quantile
+        error = xp.max(xp.maximum(up, down) / _REACHES, axis=0)
+        return Reading(quantile, error, xp.hypot(self._error_within_bin(tails), _rounding(quantile)))
+
+    def _error_within_bin(self, tails: jax.Array) -> jax.Array:
+        """Next to none for a smooth loss. A bin far wider than those beside it holds a gap."""
+        cut, mass = self.cut(tails), self._masses[self.bin_of(tails)]
+        width, around = cut.high - cut.low, self.cut(xp.maximum(tails + _SIDES * mass, 0.0)).quantile
+        usual = xp.minimum(around[0] - around[1], around[2] - around[3]) / 4
+        smooth = width * xp.minimum(mass / tails, 1.0) / 8 + xp.maximum(width - 2 * usual, 0.0) / 2
+        return xp.where(self._bins.is_lumpy, width / 2, smooth)
+
+    def excess(self, tails: jax.Array) -> Excess:
+        histogram, own, cut = self._histogram, self.bin_of(tails), self.cut(tails)
+        numbers, origins = np.arange(len(self._masses))[:, None], self._bins.origins[:, None]
+        centres = origins + ratio(histogram.excesses.sum(axis=0), histogram.weights.sum(axis=0))[:, None]
+        in_own = xp.where(numbers == own, cut.share * (cut.high - cut.quantile) / 2, 0.0)
+        means = matmul(self._by_replicate, xp.where(numbers > own, origins - cut.quantile, in_own))
+        means = means + _from_the_top(histogram.excesses)[:, own + 1] * (N_REPLICATES / self._n_paths)
+        mean, of_bins = (
+            means.mean(axis=0),
+            xp.where((numbers > own) & (self._masses[:, None] > 0), centres - cut.quantile, 0.0),
+        )
+        relative = ratio(of_bins, mean / tails) ** 2  # so that the squares fit, whatever the loss's unit
+        size = ratio((self._n_paths * tails) ** 2, matmul(histogram.squares, relative))
+        root = mean / tails * xp.sqrt(matmul(self._masses, relative))
+        # An excess has no bound. Sobol replicates differ mostly by their farthest paths, which all of them may lack.
+        peak = xp.max(histogram.heaviest[:, None] * of_bins, axis=0)
+        return Excess(mean, xp.hypot(_scatter(means), _UNSEEN_PEAKS * peak / self._n_paths), root, size)
+
+    def shortfall(self, tails: jax.Array, var: Reading, excess: Excess) -> Reading:
+        """`VaR + E[(L - VaR)+] / tail`, which is coherent with atoms too, and to first order blind to VaR's error."""
+        value, weight = var.value + excess.mean / tails, xp.minimum(self._masses[self.bin_of(tails)] / tails, 1.0)
+        return Reading(value, excess.error / tails, xp.hypot(weight * var.least_error, _rounding(value)))
+
+    def layers(self, tails: jax.Array) -> tuple[Layer, jax.Array]:
+        """For the derivatives of VaR and then of ES, the layers and their probabilities: NaN if there is none.
+
+        ES is the mean of all the quantiles beyond its level. VaR is that of its atom, or of a window that narrows as
+        the paths grow, at the pace of a kernel estimate.
+        """
+        own, cut, is_lumpy = self.bin_of(tails), self.cut(tails), self._bins.is_lumpy
+        reach = xp.minimum(tails, 1 - tails) * xp.minimum(self.sizes[own] ** -0.2, 0.5) / 2
+        mass, zero = self._masses[own], xp.zeros_like(cut.share)
+        is_atom = (cut.low == cut.high) & ((self._n_paths * mass) ** 2 >= FEWEST_BEYOND * self._histogram.squares[own])
+        atom = Layer(cut._replace(share=zero + 1), cut._replace(share=zero))
+        window = Layer(self.cut(tails + reach), self.cut(tails - reach))
+        beyond = Layer(cut, Cut(zero, zero + np.inf, zero + np.inf, zero))
+        layers = jax.tree.map(lambda a, w, b: xp.stack([xp.where(is_lumpy, a, w), b]), atom, window, beyond)
+        return layers, xp.stack([xp.where(is_lumpy, xp.where(is_atom, mass, np.nan), 2 * reach), tails])
+
+
+def _from_the_top(x: jax.Array) -> jax.Array:
+    return xp.cumsum(xp.concatenate([x, xp.zeros_like(x[..., :1])], axis=-1)[..., ::-1], axis=-1)[..., ::-1]
+
+
+def _scatter(replicates: jax.Array) -> jax.Array:
+    """The standard error of their mean."""
+    return rms(replicates - replicates.mean(axis=0)) / math.sqrt(N_REPLICATES - 1)
+
+
+def _rounding(value: jax.Array) -> jax.Array:
+    return float(jnp.finfo(jnp.result_type(float)).eps) * xp.abs(value)
