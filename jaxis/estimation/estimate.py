@@ -76,7 +76,8 @@ ADVICE = {
     "limit of floating-point precision. Raise `n_paths`, loosen `abs_tol` or `rel_tol`, or turn on x64.",
     Status.STEP_BIAS: "The model's time step may bias the value by more than three standard errors plus 0.2%. "
     "Set a larger `n_substeps` on the model, or on the option if it is watched continuously, and double it until "
-    "the value settles. The default cannot adapt to parameters that `jit` or `vmap` traces.",
+    "the value settles. For an `American`, raise its `n_steps` too. The defaults cannot adapt to parameters that "
+    "`jit` or `vmap` traces.",
 }
 
 

@@ -27,6 +27,12 @@ class TailRisk(Tree):
         n_paths: the paths of the second stage, as a float. All levels share them.
         proposal: the law that the paths were drawn from.
         diagnostics: see `Diagnostics`. Its `variance_gain` is that of `P(L > var)`, for each level.
+
+    Example:
+        >>> import jax, jaxis
+        >>> risk = jaxis.tail_risk(jax.random.key(0), lambda z: z, jaxis.Normal(), level=[0.99, 0.9999])
+        >>> print(risk.var.value.shape, f"{risk.var.value[0]:.1f}", risk.ok.all())
+        (2,) 2.3 True
     """
 
     var: Measurement
