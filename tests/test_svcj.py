@@ -154,7 +154,7 @@ def test_no_lift_is_bates():
 )
 def test_every_derivative_agrees_with_fourier(option, changes):
     model = svcj(**changes, n_substeps=64)
-    greeks = jaxis.greeks(KEY, model, option)
+    greeks = jaxis.greeks(KEY, model, option, n_paths=2**19 if "vol_of_vol" in changes else 2**17)
     assert greeks.ok
     with jax.enable_x64():
         slopes, in_option = jax.jit(jax.grad(jaxis.fourier_price, (0, 1)))(model, option)
