@@ -15,6 +15,7 @@ from jaxis.core.user_data import UserData, as_user_data
 from jaxis.engine import calls
 from jaxis.engine.settings import Settings
 from jaxis.estimation.estimate import Estimate, warn_if_unreliable
+from jaxis.noise.bands import in_bands, needs_bands
 from jaxis.noise.source import Source
 from jaxis.noise.traced_law import with_traced_law
 from jaxis.runtime.closure import Closure
@@ -66,18 +67,26 @@ class Expectation(Integrand):
         return cls(f=closure, params=data.arrays, sources=sources, continuous=continuous, name=name)
 
     def noise(self) -> tuple[Source, ...]:
-        return self.sources
+        return tuple(
+            part for source in self.sources for part in (in_bands(source) if needs_bands(source) else [source])
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.f.result_shapes.shape
 
     def evaluate(self, *draws: jax.Array, survey_weight: jax.Array | float = 0.0) -> Outcome:
-        return Outcome(jnp.asarray(self.f(self.params, *draws), float))
+        parts = iter(draws)
+        whole = [
+            next(parts) + next(parts).sum(axis=-1) if needs_bands(source) else next(parts) for source in self.sources
+        ]
+        return Outcome(jnp.asarray(self.f(self.params, *whole), float))
 
     def facts(self, noise: tuple[Source, ...]) -> Facts:
-        is_valid = jnp.all(jnp.array([source.has_valid_values() for source in noise]))
-        return Facts(is_valid=is_valid, may_step=not self.continuous)
+        is_valid = jnp.all(jnp.array([source.has_valid_values() for source in self.sources]))
+        return Facts(
+            is_valid=is_valid, may_step=not self.continuous, has_heavy_jumps=any(map(needs_bands, self.sources))
+        )
 
     @property
     def numbers_in_user_code(self) -> int:

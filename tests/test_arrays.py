@@ -84,7 +84,8 @@ def test_a_derivative_in_params_needs_a_continuous_function():
 
 
 @pytest.mark.parametrize(
-    ("f", "error"), [(lambda g: (g, g), TypeError), (lambda g: g[:0], ValueError), (lambda g: g.astype(complex), TypeError)]
+    ("f", "error"),
+    [(lambda g: (g, g), TypeError), (lambda g: g[:0], ValueError), (lambda g: g.astype(complex), TypeError)],
 )
 def test_what_is_no_real_array_is_refused(f, error):
     with pytest.raises(error, match="`f` must return"):

@@ -7,6 +7,7 @@ from jaxis.core.limits import HARMLESS_BIAS
 from jaxis.estimation.budget import Budget, Tolerance
 from jaxis.estimation.estimate import Diagnostics, Estimate, Status, critical_value
 from jaxis.estimation.summary import Summary
+from jaxis.noise.poisson import NEVER
 from jaxis.numerics.special import ratio
 from jaxis.runtime.host import xp
 from jaxis.sampling.integrand import Facts
@@ -18,6 +19,7 @@ _FEWEST_IN_PILOT = 8.0
 _MOST_DRY_PATHS = 2**24  # a run to a tolerance gives up if none of so many pays
 _N_EXTREMES = 48
 _HEAVY_INDEX = 0.55  # a Pareto tail has infinite variance from 0.5
+_INDEX_MARGIN = 1.3  # the scatter of 32 maxima gives it only to a quarter
 _FEWEST_BEHIND_VARIANCE = 20.0
 _FEWEST_BEHIND_A_SLOPE = 30.0  # effective paths
 _OUT_OF_REACH = 30.0  # times the largest weighted payoff that was drawn
@@ -45,6 +47,19 @@ def _tail(summary: Summary) -> tuple[jax.Array, jax.Array]:
     index = xp.where(extremes[0] > 0, xp.mean(xp.log(extremes[1:] / extremes[0]), axis=0), 0.0)
     shares = ratio(extremes, summary.total.rms_size) ** 2 / summary.n_paths  # of the second moment
     return index, (index > _HEAVY_INDEX) & (xp.sum(shares**2, axis=0) > 1 / _FEWEST_BEHIND_VARIANCE)
+
+
+def _grows_out_of_sight(summary: Summary) -> jax.Array:
+    """Whether jumps larger than any that were drawn would add more than the error bar.
+
+    The tilt gives the largest jumps such small weights that `_tail` hardly sees them. But if the variance is infinite,
+    the largest unweighted payoffs carry the second moment, and their logs scatter between replicates by about the
+    tail's index.
+    """
+    index = _INDEX_MARGIN * xp.std(xp.log(summary.replicates.payoff_range[..., 0]), axis=0)
+    root_odds = ratio(summary.total.crude_rms, summary.total.payoff_range[..., 0])  # of the largest, if it carries all
+    of_largest = root_odds * summary.total.crude_rms
+    return (root_odds**2 < NEVER) & (of_largest * index > summary.stderr * xp.maximum(1 - index, 0.05))
 
 
 def first_cause(causes: dict[Status, jax.Array]) -> jax.Array:
@@ -75,7 +90,7 @@ def conclude(
             Status.NONFINITE: ~xp.isfinite(value + stderr),
             Status.NO_PAYING_PATHS: is_random & (paying == 0),
             Status.FEW_PAYING_PATHS: is_random & (summary.effective_size < _FEWEST_PAYING),
-            Status.HEAVY_TAILS: is_heavy,
+            Status.HEAVY_TAILS: is_heavy | facts.has_heavy_jumps & _grows_out_of_sight(summary),
             Status.WEAK_PILOT: has_few_in_pilot & (proposal.shares[-1] == 0),
             Status.MISSED_REGION: (missed > stderr) | report.lacks_components,
             Status.STEP_BIAS: is_random & (bias > 3 * stderr + HARMLESS_BIAS * xp.abs(value)),

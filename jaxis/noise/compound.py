@@ -57,7 +57,13 @@ class CompoundPoisson(Jumping, kw_only=False):
         flags = super().undefined_leaves()
         if not self._is_scored:
             return flags
-        has_no_density = jnp.any(size_moments(self._law())[1] == 0)
+        law, low, high = self._law(), jnp.asarray(0.001), jnp.asarray(0.999)
+        spread = (
+            size_moments(law)[1]
+            if law.has_log_mgf
+            else law.quantile(high, low, 0 * low) - law.quantile(low, high, 0 * low)
+        )
+        has_no_density = jnp.any(spread == 0)
         return flags._replace(jumps=jax.tree.map(lambda _: has_no_density, self.jumps)._replace(intensity=False))
 
     def draw_type(self) -> jax.ShapeDtypeStruct:

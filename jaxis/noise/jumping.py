@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +67,9 @@ class Jumping(Counting, kw_only=False):
     jumps: JumpLaw
     times: Number = number(NON_NEGATIVE, None, ndim=1)
 
-    tilt_kinds: ClassVar[tuple[str, ...]] = ("intensity", "jump_size")
+    @property
+    def tilt_kinds(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("intensity", "jump_size") if self.jumps.has_log_mgf else ("intensity",)
 
     def __post_init__(self) -> None:
         check_type("jumps", self.jumps, JumpLaw, "a jump law, such as `NormalJumps(intensity, mean, std)`")

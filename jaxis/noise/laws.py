@@ -19,7 +19,7 @@ class JumpLaw(Record, abc.ABC, kw_only=False):
     """The base of jump laws. Subclass it with annotated number fields to add your own.
 
     Write the methods elementwise, as if each field were one number. They are called with arrays
-    that broadcast, one entry for each independent source of jumps.
+    that broadcast, one entry for each independent source of jumps. Only `quantile` is required.
 
     Args:
         intensity: expected jumps a year.
@@ -45,9 +45,22 @@ class JumpLaw(Record, abc.ABC, kw_only=False):
         law's fields pass through this method, so it must be continuous in them.
         """
 
-    @abc.abstractmethod
     def log_mgf(self, s: jax.Array) -> jax.Array:
-        """`log E[exp(s * size)]`."""
+        """`log E[exp(s * size)]`. Leave it out if that is infinite, as for lognormal or Pareto claims.
+
+        `quantile` then gets no tilt, and `expectation` draws large sizes more often. A model of prices needs it.
+        """
+        self._refuse_moments(type(self).__name__)
+
+    @property
+    def has_log_mgf(self) -> bool:
+        return type(self).log_mgf is not JumpLaw.log_mgf
+
+    def _refuse_moments(self, name: str) -> NoReturn:
+        raise NotImplementedError(
+            f"`{name}` has no `log_mgf`, which a model of prices needs to keep its forward. Define it, if `exp(size)` "
+            "has a finite mean. Without it, a law serves only as noise for `expectation` and `tail_risk`."
+        )
 
     def tilt_range(self) -> tuple[Number, Number]:
         """The open interval of tilts that `quantile` takes. By default sizes are never tilted."""

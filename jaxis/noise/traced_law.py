@@ -35,7 +35,7 @@ class TracedLaw(JumpLaw):
 
             return Closure.of(name, method, [one] * (1 + len(sizes)), *[one] * n_arguments)
 
-        arities = {"quantile": 3, "log_mgf": 1, "tilt_range": 0}
+        arities = {"quantile": 3, "tilt_range": 0} | ({"log_mgf": 1} if law.has_log_mgf else {})
         arities |= {"log_density": 1} if type(law).log_density is not JumpLaw.log_density else {}
         methods = {name: trace(name, count) for name, count in arities.items()}
         return cls.unchecked({"intensity": intensity, "sizes": sizes, "methods": methods, "name": type(law).__name__})
@@ -47,7 +47,11 @@ class TracedLaw(JumpLaw):
         return self._call("quantile", below, above, tilt)
 
     def log_mgf(self, s: jax.Array) -> jax.Array:
-        return self._call("log_mgf", s)
+        return self._call("log_mgf", s) if self.has_log_mgf else self._refuse_moments(self.name)
+
+    @property
+    def has_log_mgf(self) -> bool:
+        return "log_mgf" in self.methods
 
     def tilt_range(self) -> tuple[Number, Number]:
         return self._call("tilt_range") if self.tilts_sizes else super().tilt_range()

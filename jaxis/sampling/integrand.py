@@ -42,6 +42,7 @@ class Facts(NamedTuple):
     step_bias: jax.tree_util.Partial | None = None  # see `Model.bound_on_step_bias`
     share_behind_slopes: jax.Array | float = 1.0  # the least share of the paths on which a derivative rests
     may_step: jax.Array | bool = False  # the value may jump up from 0 along a single coordinate
+    has_heavy_jumps: jax.Array | bool = False  # of which every replicate draws some of the very largest
 
 
 class Integrand(Tree, abc.ABC):
