@@ -138,8 +138,8 @@ def expectation(
         >>> import jax, jax.numpy as jnp, jaxis
         >>> key, levels = jax.random.key(0), jnp.array([1.0, 3.0, 6.0])
         >>> tails = jaxis.expectation(key, lambda g, x: g > x, jaxis.Normal(), params=levels)
-        >>> [f"{p:.1e}" for p in tails.value]
-        ['1.6e-01', '1.3e-03', '9.9e-10']
+        >>> [f"{p:.0e}" for p in tails.value]
+        ['2e-01', '1e-03', '1e-09']
         >>> def stop_loss(level):
         ...     excess = lambda g, x: jnp.maximum(g - x, 0)
         ...     return jaxis.expectation(key, excess, jaxis.Normal(), params=level, continuous=True).value

@@ -85,8 +85,7 @@ class Method:
         basis: how many parameters the tilt has. `"reduced"` has one drift for each asset and one intensity for each
             source of jumps. `"full"` has one of each for every date. `"adaptive"` is `"reduced"`, except that a very
             long vector of noise with no dates is shifted along a few smooth curves and, if it is normal, in the 32
-            entries that a pilot with rounds finds to matter most. You may
-            also pass a `Basis`.
+            entries that a pilot with rounds finds to matter most. You may also pass a `Basis`.
         n_pilot: the paths of the pilot, or of each of its rounds. By default it is `n_paths` up to a cap, or a few
             thousand if there are rounds.
         sampler: `"random"` for jaxis's own pseudo-random numbers, `"sobol"` for scrambled Sobol points, or `"jax"`,

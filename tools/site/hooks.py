@@ -24,7 +24,7 @@ CODE_OR_LINK = re.compile(
     r"^```.*?^```|`[^`\n]*`|(?<!!)\[((?:`[^`\n]*`|[^][])*)\]\((?!\w+:|#)([^)#\s]+)([^)]*)\)", re.M | re.S
 )
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
-INLINE_CODE = re.compile(r"<(a|h\d|pre|th)\b.*?</\1>|<code>(?:jaxis\.)?([\w.]+)</code>", re.S)
+INLINE_CODE = re.compile(r"<(a|h\d|pre|th)\b.*?</\1>|<code>(?:jaxis\.)?([\w.]+)(?:\([^<]*)?</code>", re.S)
 SPACING = {
     "<mi>log</mi>": '<mo lspace="0.17em" rspace="0.17em">log</mo>',
     "<mo>&#x0002F;</mo>": '<mo lspace="0" rspace="0">/</mo>',
