@@ -302,6 +302,15 @@ def test_unlike_assets_and_spreads_have_close_bounds():
 
 
 @slow
+def test_float64_after_float32():
+    jaxis.price(KEY, MODEL, PUT)
+    with jax.enable_x64():
+        estimate = jaxis.price(KEY, MODEL, PUT)
+    assert estimate.value.dtype == np.float64
+    assert_lower_bound(estimate, true_put(), shortfall=0.0003, max_error=0.0002)
+
+
+@slow
 def test_a_book_holds_early_exercise():
     book = jaxis.price(KEY, MODEL, [PUT, jaxis.European(strike=40, maturity=1), replace(PUT, strike=38)])
     np.testing.assert_allclose(np.asarray(book.value)[::2], [true_put(), true_put(strike=38)], rtol=5e-4)

@@ -22,7 +22,7 @@ _MOST_CUBIC = 4  # coordinates, for all their products of three
 _MOST_STATES = 2  # that are each a coordinate
 _MOST_CROSSED = 10  # assets, each of which has a slope of its own in the moneyness
 _REACH = 4.0  # standard deviations, at which a coordinate levels off
-_KNOTS = np.linspace(-1, 1, 11)
+_N_KNOTS = 11
 
 
 class Situation(NamedTuple):
@@ -89,7 +89,7 @@ class Features(Tree):
 
 def of_hedge(moneyness: jax.Array, standard_coordinates: list[jax.Array]) -> list[jax.Array]:
     """A holding is piecewise linear in the moneyness, and shifts with the other coordinates."""
-    hats = jnp.maximum(1 - jnp.abs(moneyness - _KNOTS) / float(_KNOTS[1] - _KNOTS[0]), 0.0)
+    hats = jnp.maximum(1 - jnp.abs(moneyness - np.linspace(-1, 1, _N_KNOTS)) * ((_N_KNOTS - 1) / 2), 0.0)
     others = [_squeezed(x, _REACH) / _REACH for x in standard_coordinates]
     return [hats, *(x * moneyness**power for x in others for power in range(3))]
 

@@ -59,7 +59,7 @@ class Surface(NamedTuple):
         def advance(state: tuple[jax.Array, ...], time: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
             log_return, before = state
             deviation = jnp.sqrt(self._at(time, log_return) ** 2 + self.jump_variance)
-            move = jnp.clip(_RAYS * deviation * (jnp.sqrt(time) - jnp.sqrt(before)), -1.0, 1.0)
+            move = jnp.clip(_RAYS.astype(time.dtype) * deviation * (jnp.sqrt(time) - jnp.sqrt(before)), -1.0, 1.0)
             log_return = jnp.clip(log_return + move, -_FARTHEST, _FARTHEST)
             return (log_return, time), log_return
 
