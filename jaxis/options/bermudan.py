@@ -1,21 +1,14 @@
 """Options that may be exercised on given dates."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Self
-
 import jax
 import jax.numpy as jnp
 
-from jaxis.core.checks import Number, as_flag, check_type
-from jaxis.core.record import subtree
-from jaxis.core.tree import static
-from jaxis.core.user_data import as_user_data
+from jaxis.core.checks import Number
 from jaxis.exercise.underlying import Underlying, Unknown
 from jaxis.numerics.special import positive_part
 from jaxis.options.exercise import EarlyCallOrPut, EarlyExercise
 from jaxis.options.option import Scheduled
-from jaxis.options.payoff import traced_on_a_path
-from jaxis.runtime.closure import Closure
+from jaxis.options.payoff import FromFunction
 
 
 class Bermudan(EarlyCallOrPut, Scheduled):
@@ -44,7 +37,7 @@ class Bermudan(EarlyCallOrPut, Scheduled):
         return True
 
 
-class Exercisable(EarlyExercise, Scheduled):
+class Exercisable(FromFunction, EarlyExercise):
     """Any payoff that the holder may take once, on one of its dates, or let lapse.
 
     As for a `Bermudan`, `price` gives a **lower bound**, and `exercise_bounds` an upper one too.
@@ -63,42 +56,8 @@ class Exercisable(EarlyExercise, Scheduled):
         >>> option = jaxis.Exercisable(fn=put_on_the_running_average, params=100, maturity=1, n_steps=12)
     """
 
-    fn: Callable[..., jax.typing.ArrayLike] = static()
-    params: Any = subtree()
-    continuous: bool = static(False)
-    closure: Closure = subtree(init=False, repr=False)
-
-    def _check_structure(self) -> None:
-        super()._check_structure()
-        check_type("fn", self.fn, Callable, "a function of a path")
-        self._set("params", as_user_data("params", self.params))
-        self._set("continuous", as_flag("continuous", self.continuous))
-
-    @property
-    def discontinuous_in(self) -> tuple[str, ...]:  # type: ignore[override]
-        return () if self.continuous else ("params", "closure")
-
-    @property
-    def reads_spot(self) -> bool:
-        return True
-
-    @property
-    def numbers_in_user_code(self) -> int:
-        return self.closure.numbers_made(n_shared=len(self.params))
-
-    def for_assets(self, n_assets: int) -> Self:
-        params, closure = traced_on_a_path(self.fn, self.params, (self.n_dates + 1, n_assets))
-        closure.check_result("fn", (self.n_dates,), "what exercise pays on each date, with no entry for today")
-        bare = Scheduled.for_assets(self._replace(fn=None, params=None), n_assets)
-        return bare._replace(params=params, closure=closure)
-
-    @classmethod
-    def aligned(cls, options: Sequence[Self], n_assets: int) -> Sequence[Self]:
-        return options
-
-    def padded(self, n_assets: int) -> Self:
-        """A user's code sees its own dates."""
-        return self
+    def _result(self) -> tuple[tuple[int, ...], str]:
+        return (self.n_dates,), "what exercise pays on each date, with no entry for today"
 
     def underlying(self, spot: Number) -> Underlying:
         return Unknown(spot=spot.reshape(-1))

@@ -81,11 +81,6 @@ class EarlyExercise(Option):
         situations = self.situations(path)
         return self.cash_flows(situations, self.course(situations))
 
-    @property
-    def numbers_in_user_code(self) -> int:
-        """A date's features are alive for one date only."""
-        return 0
-
     def padded(self, n_assets: int) -> Self:
         """The rule is still blank, and grows with the dates."""
         option = super().padded(n_assets)

@@ -1,5 +1,6 @@
 """A user's own payoff."""
 
+import abc
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -14,7 +15,64 @@ from jaxis.options.option import Scheduled
 from jaxis.runtime.closure import Closure
 
 
-class Payoff(Scheduled):
+class FromFunction(Scheduled):
+    """An option whose amounts come from a user's `fn(path)`, or `fn(path, params)`."""
+
+    fn: Callable[..., jax.typing.ArrayLike] = static()
+    params: Any = subtree()
+    continuous: bool = static(False)
+    closure: Closure = subtree(init=False, repr=False)
+
+    def _check_structure(self) -> None:
+        super()._check_structure()
+        check_type("fn", self.fn, Callable, "a function of a path")
+        self._set("params", as_user_data("params", self.params))
+        self._set("continuous", as_flag("continuous", self.continuous))
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.continuous
+
+    @property
+    def discontinuous_in(self) -> tuple[str, ...]:  # type: ignore[override]
+        return () if self.continuous else ("params", "closure")
+
+    @property
+    def reads_spot(self) -> bool:
+        return True
+
+    @property
+    def numbers_in_user_code(self) -> int:
+        return self.closure.numbers_made(n_shared=len(self.params))
+
+    @abc.abstractmethod
+    def _result(self) -> tuple[tuple[int, ...], str]:
+        """The shape that `fn` must return, and what that stands for."""
+
+    def for_assets(self, n_assets: int) -> Self:
+        """`fn` is traced now. Of `params`, only the arrays are left, by name."""
+        path = jax.ShapeDtypeStruct((self.n_dates + 1, n_assets), jnp.result_type(float))
+
+        def trace(params: UserData) -> Closure:
+            def call(arrays: dict[str, jax.Array], path: jax.Array) -> object:
+                return self.fn(path) if self.params is None else self.fn(path, params.rebuilt(arrays))
+
+            return Closure.of("fn", call, params.arrays, path)
+
+        params, closure = UserData.with_trace(self.params, trace)
+        bare = Scheduled.for_assets(self._replace(fn=None, params=None), n_assets)
+        return bare._replace(params=params.arrays, closure=closure.check_result("fn", *self._result()))
+
+    @classmethod
+    def aligned(cls, options: Sequence[Self], n_assets: int) -> Sequence[Self]:
+        return options
+
+    def padded(self, n_assets: int) -> Self:
+        """A user's code sees its own dates."""
+        return self
+
+
+class Payoff(FromFunction):
     """An option that pays whatever your function says of one path of prices.
 
     Args:
@@ -35,69 +93,21 @@ class Payoff(Scheduled):
         >>> option = jaxis.Payoff(fn=capped_call, params=20, maturity=1, continuous=True)
     """
 
-    fn: Callable[..., jax.typing.ArrayLike] = static()
-    params: Any = subtree()
-    continuous: bool = static(False)
     cash_flows: bool = static(False)
-    closure: Closure = subtree(init=False, repr=False)
 
     def _check_structure(self) -> None:
         if self.n_steps is None and self.times is None:
             self._set("n_steps", 1)
         super()._check_structure()
-        check_type("fn", self.fn, Callable, "a function of a path")
-        self._set("params", as_user_data("params", self.params))
-        for name in ("continuous", "cash_flows"):
-            self._set(name, as_flag(name, getattr(self, name)))
+        self._set("cash_flows", as_flag("cash_flows", self.cash_flows))
 
-    @property
-    def is_continuous(self) -> bool:
-        return self.continuous
-
-    @property
-    def discontinuous_in(self) -> tuple[str, ...]:  # type: ignore[override]
-        return () if self.continuous else ("params", "closure")
-
-    @property
-    def reads_spot(self) -> bool:
-        return True
-
-    @property
-    def numbers_in_user_code(self) -> int:
-        return self.closure.numbers_made(n_shared=len(self.params))
-
-    def for_assets(self, n_assets: int) -> Self:
-        params, closure = traced_on_a_path(self.fn, self.params, (self.n_dates + 1, n_assets))
+    def _result(self) -> tuple[tuple[int, ...], str]:
         if self.cash_flows:
-            closure.check_result("fn", (self.n_dates,), "one amount for each date")
-        else:
-            closure.check_result("fn", (), "one amount (or, with `cash_flows=True`, one for each date)")
-        bare = Scheduled.for_assets(self._replace(fn=None, params=None), n_assets)
-        return bare._replace(params=params, closure=closure)
-
-    @classmethod
-    def aligned(cls, options: Sequence[Self], n_assets: int) -> Sequence[Self]:
-        return options
-
-    def padded(self, n_assets: int) -> Self:
-        """A user's code sees its own dates."""
-        return self
+            return (self.n_dates,), "one amount for each date"
+        return (), "one amount (or, with `cash_flows=True`, one for each date)"
 
     def payment_dates(self) -> jax.Array:
         return self.dates() if self.cash_flows else super().payment_dates()
 
     def payoff(self, path: jax.Array) -> jax.Array:
         return jnp.asarray(self.closure(self.params, path), float)
-
-
-def traced_on_a_path(fn: Callable[..., Any], params: Any, shape: tuple[int, int]) -> tuple[dict[str, Any], Closure]:
-    """Of `params` only the arrays, by name, and `fn` as it is now, as a function of those and a path."""
-
-    def trace(data: UserData) -> Closure:
-        def call(arrays: dict[str, jax.Array], path: jax.Array) -> object:
-            return fn(path) if params is None else fn(path, data.rebuilt(arrays))
-
-        return Closure.of("fn", call, data.arrays, jax.ShapeDtypeStruct(shape, jnp.result_type(float)))
-
-    data, closure = UserData.with_trace(params, trace)
-    return data.arrays, closure
