@@ -138,7 +138,7 @@ def test_price(changes, says):
         ((abs, 3), "`noise`.*Normal"),
         ((abs, jaxis.NormalJumps(1, 0, 1)), "CompoundPoisson"),
         ((jaxis.Normal(), abs), "`f`"),
-        ((abs, jaxis.Normal(3)), r"`f`.*shape \(3,\)"),
+        ((lambda g: g.repeat(10**6), jaxis.Normal()), r"`f`.*shape \(1000000,\)"),
     ],
 )
 def test_expectation(arguments, says):

@@ -76,3 +76,12 @@ def test_the_other_side_of_one_entry_of_many_is_met_or_the_result_is_flagged():
     for key in jax.random.split(KEY, 4):
         run = jaxis.expectation(key, lambda g: (g[7] > 5) & (jnp.abs(g[330]) > 2), jaxis.Normal(600))
         assert not run.ok or abs(run.value - truth) < 4 * run.stderr < truth / 2
+
+
+@slow
+def test_both_ends_of_a_common_factor_among_many_normals():
+    """As a hedged book on many correlated assets loses. No drift and no scale can serve that alone."""
+    truth, directions = 2 * stats.norm.sf(3), stats.uniform_direction(64).rvs(4, random_state=0)
+    for key, direction in zip(jax.random.split(KEY, 4), directions, strict=True):
+        estimate = jaxis.expectation(key, lambda g, w: jnp.abs(g @ w) > 3, jaxis.Normal(64), params=direction)
+        assert_agrees(estimate, truth, max_stderr=0.01 * truth)

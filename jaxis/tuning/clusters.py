@@ -9,11 +9,13 @@ from jaxis.numerics.special import ratio
 from jaxis.runtime import host
 from jaxis.runtime.host import matmul, xp
 from jaxis.runtime.programs import FOR_NO_PATHS, program
-from jaxis.tuning.parameters import ParameterSpace, centred_on
+from jaxis.tuning.parameters import SHIFTS, ParameterSpace, centred_on
 from jaxis.tuning.pilot import Sample, column_of_largest, log_total_and_size, with_row
 
 USUAL_CLUSTERS = 4
 _APART = 6.0  # the log density ratio, beyond one a parameter, that earns a further cluster
+_CROWD = 32  # shifts, from which one path is too noisy to be a centre
+_POWER_STEPS = 8
 _SAME_WAY = 0.5  # a cosine
 
 
@@ -40,16 +42,42 @@ def _centre(space: ParameterSpace, statistics: jax.Array, bounds: tuple[jax.Arra
     return centre, *space.family.log_weight_terms(space.tilts(centre))
 
 
+def _halves(sample: Sample) -> jax.Array:
+    """The mean statistics of the paying paths on either side of their principal axis, as a hedged book's lie."""
+    space, statistics = sample.pilot.space, sample.statistics
+    shares = xp.nan_to_num(xp.exp(sample.log_sizes - log_total_and_size(sample.log_sizes)[0]))
+    shifts = xp.concatenate([statistics[part.entries] for part in space.family.parts if part.kind in SHIFTS])
+    shifts = shifts - matmul(shifts, shares)[:, None]
+
+    def towards_the_axis(_: jax.Array, along: jax.Array) -> jax.Array:
+        axis = matmul(shifts, shares * along)
+        return matmul(ratio(axis, xp.linalg.norm(axis)), shifts)
+
+    along = host.repeat(towards_the_axis, xp.asarray(_POWER_STEPS, np.int32), shares)
+    sides = xp.stack([along > 0, along <= 0]) * shares
+    return matmul(ratio(sides, sides.sum(axis=1, keepdims=True)), statistics.T)
+
+
 def find_clusters(
     sample: Sample, none: Clusters, bounds: tuple[jax.Array, jax.Array], is_wanted: jax.Array | bool = True
 ) -> Clusters:
-    """Centre a tilt on the paying path that the tilts so far cover worst, and repeat. Give each path its nearest."""
+    """Centre a tilt on the paying path that the tilts so far cover worst, and repeat. Give each path its nearest.
+
+    Among many normals, the first two centres are those of `_halves`.
+    """
     space, statistics, most = sample.pilot.space, sample.statistics, len(none.centres)
+
+    halves = None
+    if space.is_kind(*SHIFTS).sum() >= _CROWD:
+        halves = host.when(xp.asarray(is_wanted), lambda _: _halves(sample), xp.zeros((2, len(statistics))))
 
     def add_centre(state: tuple[Clusters, jax.Array, jax.Array]) -> tuple[Clusters, jax.Array, jax.Array]:
         clusters, covered, _ = state
         neglect = sample.log_sizes + xp.where(clusters.count == 0, 0.0, covered)
-        centre, offset, slopes = _centre(space, column_of_largest(neglect, statistics), bounds)
+        typical = column_of_largest(neglect, statistics)
+        if halves is not None:
+            typical = xp.where(clusters.count < len(halves), halves[clusters.count % len(halves)], typical)
+        centre, offset, slopes = _centre(space, typical, bounds)
         log_weights = offset + matmul(slopes, statistics)
         is_new = (clusters.count < USUAL_CLUSTERS) | (
             column_of_largest(neglect, covered - log_weights) > space.n_unscaled + _APART
