@@ -76,7 +76,7 @@ class Curve(Dated, kw_only=False):
 
     @standard_promotion()
     def integral(self, end: Number, start: Number = 0.0) -> Number:
-        """From `start` to `end`, in their shape, with a further axis if the curve has columns."""
+        """The integral over time from `start` to `end`. It has their shape, and a further axis if there are columns."""
         end, start = as_number("end", end), as_number("start", start)
         arrays = _arrays((self, end, start))
         knots, values = arrays.asarray(self.times)[:-1], arrays.asarray(self.values)

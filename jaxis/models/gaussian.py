@@ -133,12 +133,12 @@ class GaussianModel(Model):
             )
 
     def other_noise(self, times: jax.Array) -> tuple[Source, ...]:
-        """The sources beside the log prices' own normals: jumps, or what drives a variance."""
+        """A tuple of the sources besides the log prices' own normals, such as jumps. By default there are none."""
         return ()
 
     @abc.abstractmethod
     def steps(self, times: jax.Array, *draws: Any) -> GaussianSteps:
-        """The law of the path, given one draw of each source of `other_noise`."""
+        """The `GaussianSteps` from today through `times`, given one draw of each source of `other_noise`."""
 
     def noise(self, times: jax.Array) -> tuple[Source, ...]:
         return Normal((len(times), self.n_assets), times), *self.other_noise(times)

@@ -90,7 +90,7 @@ class Model(Record, abc.ABC):
 
     @abc.abstractmethod
     def noise(self, times: jax.Array) -> tuple[Source, ...]:
-        """The independent sources that one path over these dates needs."""
+        """A tuple of the independent sources, such as `Normal`, that one path needs. `times` has the shape (dates,)."""
 
     @abc.abstractmethod
     def path(self, times: jax.Array, *draws: Any) -> jax.Array:
@@ -183,7 +183,7 @@ class Model(Record, abc.ABC):
         raise NotImplementedError
 
     def has_moment(self, power: jax.Array, maturity: jax.Array) -> jax.Array:
-        """Optional: whether `E[S^power]` is finite, for each real power. Fourier prices else judge by `log_mgf`."""
+        """Whether `E[S^power]` is finite, for each real power. Without it, jaxis works that out from `log_mgf`."""
         return jnp.ones(power.shape, bool)
 
     def named_leaves(self) -> dict[str, Number]:

@@ -67,7 +67,7 @@ class JumpLaw(Record, abc.ABC, kw_only=False):
         return 0.0, 0.0
 
     def log_density(self, size: jax.Array) -> jax.Array:
-        """Optional. `expectation` needs it to differentiate a discontinuous `f` in the law's fields."""
+        """The log of a size's density. Only derivatives of a discontinuous `f` in the law's fields need it."""
         self._refuse_density(type(self).__name__)
 
     def _refuse_density(self, name: str) -> NoReturn:

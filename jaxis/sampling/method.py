@@ -120,7 +120,7 @@ class Method:
 
     @classmethod
     def auto(cls, **changes: Any) -> "Method":
-        """The best that jaxis has, with any fields changed. It may improve between releases."""
+        """The default method, with any of its fields changed by keyword. It may improve between releases."""
         best = cls(
             tilt=TILT_KINDS,
             basis="adaptive",
