@@ -9,7 +9,7 @@ import numpy as np
 from jaxis.runtime import host
 from jaxis.runtime.host import xp
 from jaxis.sampling.method import Method, n_slots
-from jaxis.sampling.mixture import UNTILTED, Mixture, MixtureSize
+from jaxis.sampling.mixture import UNTILTED, Mixture, MixtureSize, slot_shares
 from jaxis.tuning.clusters import USUAL_CLUSTERS, Clusters, count_regions, find_clusters
 from jaxis.tuning.newton import NewtonResult
 from jaxis.tuning.objective import Pilot, minimise
@@ -24,6 +24,8 @@ _WORTH_A_MIXTURE = 2.0  # the fall in second moment that repays splitting the So
 _UNEVEN = 2.5  # the same ratio, below which Sobol points do better than a scale
 _WORTH_WIDENING, _WORTH_NARROWING = 1.1, 1.5  # falls in second moment; narrowing lets the weights grow outwards
 _ROUGH = 1e-5  # a Newton decrement far below the noise of a small round
+_PATHS_A_PARAMETER = 3.0  # effective, below which one round's clusters miss regions and fit noise
+_EARLIER_SHARE = 0.7
 _SMALLEST_SHARE = 1e-4
 _SPARE = 2  # components that repeat a region even when others have none
 
@@ -111,11 +113,17 @@ def fit(sample: Sample, previous: Fit, slope: jax.Array | None, method: Method, 
         values = xp.where(xp.isnan(optima.value[1:]), -np.inf, optima.value[1:])
         shares = xp.exp(values / 2 - log_total_and_size(values / 2)[0])
         order, matters = xp.argsort(-shares, stable=True), shares > _SMALLEST_SHARE
-        drafts["mixed"] = host.when(
-            clusters.count > 0,
-            lambda _: (parameters[1:][order], _share_out_slots(shares[order], method)),
-            drafts["single"],
-        )
+
+        def mix(_: object) -> tuple[jax.Array, jax.Array]:
+            rows, own = parameters[1:][order], shares[order]
+            # What may gain by a scale may pay all around. A few regions, as a best-of has, do better with no old tilts.
+            if is_scale.any():
+                is_thin = n_paying < _PATHS_A_PARAMETER * space.n_unscaled * matters.sum()
+                is_thin = is_thin & (previous.best.slots.max() > 1)
+                rows, own = host.when(is_thin, lambda new: _with_earlier(*new, previous.best), (rows, own))
+            return rows, _share_out_slots(own, method)
+
+        drafts["mixed"] = host.when(clusters.count > 0, mix, drafts["single"])
     if method.rounds > 1:
         drafts["previous"] = previous.best.parameters, previous.best.slots
 
@@ -208,6 +216,20 @@ def _optima(
     _, optima, clusters = host.while_loop(goes_on, fit_next, (xp.zeros((), np.int32), blank, clusters))
     scaled = jax.tree.map(lambda rows: rows[-1], optima) if is_held.any() else None
     return jax.tree.map(lambda rows: rows[:-1], optima), clusters, scaled
+
+
+def _with_earlier(rows: jax.Array, shares: jax.Array, earlier: Candidate) -> tuple[jax.Array, jax.Array]:
+    """Components and their shares, largest first, with an earlier mixture's in the rows that are free.
+
+    Where regions are many and paths few, each round meets other ones.
+    """
+    places = np.arange(len(rows)) - xp.sum(shares > _SMALLEST_SHARE)
+    is_new, old = places < 0, xp.maximum(places, 0)
+    old_shares = slot_shares(earlier.slots, 1 + len(rows))[1:]
+    rows = xp.where(is_new[:, None], rows, earlier.parameters[old])
+    shares = xp.where(is_new, (1 - _EARLIER_SHARE) * shares, _EARLIER_SHARE * old_shares[old])
+    order = xp.argsort(-shares, stable=True)
+    return rows[order], shares[order] / shares.sum()
 
 
 def _share_out_slots(shares: jax.Array, method: Method) -> jax.Array:
