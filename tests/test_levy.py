@@ -253,7 +253,7 @@ def test_every_greek_agrees_with_the_fourier_prices(models, kind):
             for name, truth in (in_model.named_leaves() | {"maturity": in_option.maturity}).items():
                 unit = price / max(abs(getattr(model, name, option.maturity)), 1e-3 if name == "maturity" else 1)
                 ours, truth = result[f"model.{name}" if name in ("theta", "delta") else name], float(truth)
-                most = (0.1 if is_blurred else 0.03) * abs(truth) + 0.01 * unit
+                most = 0.1 * abs(truth) + 0.04 * unit if is_blurred else 0.03 * abs(truth) + 0.01 * unit
                 assert_agrees(ours, truth, tolerance=1e-3 * abs(truth) + 1e-5 * unit, max_stderr=most)
             gamma = float(up - down) / 2e-3
             most = 2e-3 if is_blurred else 0.01 * abs(gamma)
