@@ -23,6 +23,7 @@ from benchmarks import (  # noqa: E402
     parts,
     release,
     stochastic_variance,
+    tails,
     volatility,
 )
 
@@ -41,6 +42,7 @@ SECTIONS = {
     "variance": stochastic_variance.against_numba,
     "levy": levy.against_numba,
     "exercise": exercise.against_quantlib,
+    "tails": tails.against_specialists_and_numpy,
     "parts": parts.each_part,
 }
 

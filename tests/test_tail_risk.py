@@ -88,6 +88,38 @@ def test_the_problems_of_the_literature(name):
         assert_risks(tail_risk(KEY, problem.loss, *problem.noise, level=level), truths, 0.002, problem.accuracy)
 
 
+@slow
+def test_lognormal_claims():
+    problem = problems.heavy_claims()
+    risk = tail_risk(KEY, problem.loss, *problem.noise, level=0.999)
+    assert_risks(risk, problem.risks[0.999], 0.005, problem.accuracy)
+
+
+class ParetoJumps(jaxis.JumpLaw):
+    index: float
+
+    def quantile(self, below, above, tilt):
+        return above ** (-1 / self.index)
+
+
+@slow
+@pytest.mark.parametrize("index", [0.8, 1.1])
+def test_claims_whose_mean_lies_out_of_sight_are_flagged(index):
+    with pytest.warns(jaxis.UnreliableEstimateWarning):
+        risk = tail_risk(KEY, lambda total: total, jaxis.CompoundPoisson(ParetoJumps(intensity=10, index=index)))
+    assert not risk.ok
+
+
+@slow
+def test_a_pareto_loss_of_infinite_variance_is_right_and_one_of_infinite_mean_is_flagged():
+    def measure(index):
+        return tail_risk(KEY, lambda u, index: u ** (-1 / index), jaxis.Uniform(), level=0.999, params=index)
+
+    assert_risks(measure(1.5), (100, 300), most=0.003)
+    with pytest.warns(jaxis.UnreliableEstimateWarning):
+        assert not measure(0.9).ok
+
+
 def test_the_merton_asset():
     for level, truths in problems.MERTON_RISKS.items():
         risk = market_risk(KEY, problems.MERTON_ASSET, lambda spots: 100 - spots, horizon=0.04, level=level)
@@ -146,10 +178,15 @@ def test_other_methods(method):
 
 
 @slow
-def test_float64(x64):
-    risk = linear_risk(POSITIONS.astype(float), level=1 - 1e-12)
-    assert risk.es.value.dtype == np.float64
-    assert_risks(risk, normal_risks(1 - 1e-12), most=1e-4)
+def test_float64_after_float32():
+    def run(positions):
+        return linear_risk(positions, level=1 - 1e-12)
+
+    jax.eval_shape(run, POSITIONS)
+    with jax.enable_x64():
+        for risk in (run(POSITIONS.astype(float)), jax.jit(run)(POSITIONS.astype(float))):
+            assert risk.es.value.dtype == np.float64
+            assert_risks(risk, normal_risks(1 - 1e-12), most=1e-4)
 
 
 # Atoms
@@ -468,3 +505,13 @@ def test_the_picture_shows_the_true_tail_in_its_band():
     np.testing.assert_allclose(tails, stats.norm.sf(losses / 3), rtol=0.1)
     assert band.contains_points(np.transpose([losses, stats.norm.sf(losses / 3)])).mean() > 0.8
     np.testing.assert_array_equal([var, es], [risk.var.value, risk.es.value])
+
+
+def test_the_picture_of_a_ladder():
+    ladder = np.array([3.0, 1.0, 2.0], np.float32)
+    estimate = jaxis.expectation(KEY, lambda z: z > ladder, Normal(), method=CRUDE)
+    losses, tails = jaxis.plot.tail(estimate, ladder).lines[0].get_data()
+    pyplot.close("all")
+    np.testing.assert_array_equal([losses, tails], [[1, 2, 3], np.asarray(estimate.value)[[1, 2, 0]]])
+    with pytest.raises(ValueError, match="`thresholds`"):
+        jaxis.plot.tail(estimate, [1, 2])

@@ -10,7 +10,7 @@ from jaxis.runtime.host import xp
 from jaxis.sampling.block import Paths
 from jaxis.sampling.moments import rms
 
-_ELITE = 48.0  # effective paths beyond a threshold, from which a tilt can be fitted
+_ELITE = 100.0  # effective paths beyond a threshold; tilts that are fitted to fewer miss regions
 
 
 class Ranking(NamedTuple):

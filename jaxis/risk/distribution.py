@@ -16,8 +16,8 @@ from jaxis.sampling.span import N_REPLICATES
 
 FEWEST_BEYOND = 16.0  # effective paths
 _UNSEEN_PEAKS = 1.5  # the rule of three, as a standard error
-_REACHES = np.array([[2.0], [4.0]])  # standard errors; beside an atom, one does not tell the other
-_SIDES = np.array([[-5.0], [-1.0], [1.0], [5.0]])  # in a bin's own probability
+_REACHES = (2.0, 4.0)  # standard errors; beside an atom, one does not tell the other
+_SIDES = (-5.0, -1.0, 1.0, 5.0)  # in a bin's own probability
 
 
 class Reading(NamedTuple):
@@ -70,16 +70,19 @@ class Distribution:
     def value_at_risk(self, tails: jax.Array) -> Reading:
         """Woodruff's interval: the quantiles at the ends of the interval for the probability. It needs no density."""
         own, quantile = self.bin_of(tails), self.cut(tails).quantile
-        relative = ratio(self.errors, self.probabilities)
-        up = self.cut(tails * xp.exp(-_REACHES * relative[own + 1])).quantile - quantile
-        down = quantile - self.cut(tails * xp.exp(_REACHES * relative[own])).quantile
-        error = xp.max(xp.maximum(up, down) / _REACHES, axis=0)
+        relative, reaches = ratio(self.errors, self.probabilities), xp.asarray(_REACHES)[:, None]
+        up = self.cut(tails * xp.exp(-reaches * relative[own + 1])).quantile - quantile
+        down = quantile - self.cut(tails * xp.exp(reaches * relative[own])).quantile
+        error = xp.max(xp.maximum(up, down) / reaches, axis=0)
         return Reading(quantile, error, xp.hypot(self._error_within_bin(tails), _rounding(quantile)))
 
     def _error_within_bin(self, tails: jax.Array) -> jax.Array:
         """Next to none for a smooth loss. A bin far wider than those beside it holds a gap."""
         cut, mass = self.cut(tails), self._masses[self.bin_of(tails)]
-        width, around = cut.high - cut.low, self.cut(xp.maximum(tails + _SIDES * mass, 0.0)).quantile
+        width, around = (
+            cut.high - cut.low,
+            self.cut(xp.maximum(tails + xp.asarray(_SIDES)[:, None] * mass, 0.0)).quantile,
+        )
         usual = xp.minimum(around[0] - around[1], around[2] - around[3]) / 4
         smooth = width * xp.minimum(mass / tails, 1.0) / 8 + xp.maximum(width - 2 * usual, 0.0) / 2
         return xp.where(self._bins.is_lumpy, width / 2, smooth)

@@ -16,9 +16,9 @@ from jaxis.runtime.host import is_on_host, xp
 from jaxis.sampling.moments import N_PEAKS, Moments
 from jaxis.sampling.span import N_REPLICATES
 
-_SHARES = 1 / (1 + np.exp(np.linspace(-8.0, 20.0, 512)))  # of the scouts above each edge, on the coarse grid
+_COARSE = -8.0, 20.0, 512  # edges, evenly spaced in the log odds of a scout's falling below them
 _N_NEAR, _FEWEST_NEAR = 512, 32  # further edges near the levels: in all, and near each
-_NEAR = 0.25  # in the log of that share
+_NEAR = 0.25  # in the log of the count of scouts above
 _TOP = 16  # scouts, whose spread sets the scale beyond the largest
 _NEIGHBOURS, _MOST_TIES = 128, 5  # on each side of a level. A smooth loss has a few ties in float32
 
@@ -31,7 +31,9 @@ class Bins(NamedTuple):
     def of(cls, scouts: Ranking, places: jax.Array) -> Self:
         losses, last = scouts.losses, xp.maximum(scouts.n_paths - 1, 0)
         near = np.exp(np.linspace(-_NEAR, _NEAR, max(_N_NEAR // len(places), _FEWEST_NEAR)))
-        ranks = xp.concatenate([scouts.n_paths * _SHARES, xp.ravel((1 + places[:, None]) * near)])
+        ranks = xp.concatenate(
+            [scouts.n_paths / (1 + np.exp(np.linspace(*_COARSE))), xp.ravel((1 + places[:, None]) * near)]
+        )
         index = xp.clip(ranks - 1, 0, last)
         above = index.astype(np.int32)
         among = losses[above] + (index - above) * (losses[xp.minimum(above + 1, last)] - losses[above])
@@ -70,8 +72,10 @@ class Histogram(NamedTuple):
 
     def with_paths(self, losses: jax.Array, log_weights: jax.Array, bins: Bins, target: Target) -> "Histogram":
         """They have a row for each replicate."""
-        is_used = log_weights != -np.inf
-        losses, weights = xp.where(is_used, losses, bins.edges[0]), xp.exp(log_weights)
+        is_used, weights = log_weights != -np.inf, xp.exp(log_weights)
+        # A far tilt may overflow the loss on a path whose weight rounds away beside the rarest level's.
+        is_negligible = ~xp.isfinite(losses) & (weights * target.beyond.max() < jnp.finfo(losses.dtype).eps)
+        losses = xp.where(is_used & ~is_negligible, losses, bins.edges[0])
         places = xp.searchsorted(bins.edges, losses)
         cells = places + len(self.squares) * np.arange(N_REPLICATES)[:, None]
         payoffs = xp.where(xp.isfinite(losses), target.payoff(losses.ravel()).reshape(losses.shape), np.nan)
