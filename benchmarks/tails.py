@@ -13,8 +13,8 @@ from jaxis.bench.timing import best_times, report
 from jaxis.runtime.threads import free_cores
 from tests import tail_problems as problems
 
-N_KEYS, N_KEYS_IF_CHEAP = 32, 256
-_CRUDE_NUMBERS = 2**27
+N_KEYS, N_KEYS_IF_CHEAP = 24, 96
+_CRUDE_NUMBERS = 2**26
 _NUMBERS_A_BLOCK = 2**16  # so that NumPy works in the cache
 
 

@@ -233,6 +233,28 @@ def test_equal_obligors_share_the_shortfall_of_their_count_equally():
     np.testing.assert_allclose(slopes, np.outer(truths, np.ones(20)) / 20, rtol=0.06)
 
 
+@slow
+def test_the_slope_of_var_among_small_atoms_is_right_or_nan():
+    def slope(scale, n_paths):
+        def loss(z, scale):
+            return scale * jnp.ceil(50 * z)
+
+        return jax.grad(
+            lambda scale: tail_risk(KEY, loss, Normal(), params=scale, continuous=True, n_paths=n_paths).var.value
+        )(scale)
+
+    assert np.isnan(slope(1.0, 2**14))
+    assert slope(1.0, 2**21) == pytest.approx(np.ceil(50 * stats.norm.isf(0.01)), rel=1e-4)
+
+
+@slow
+def test_the_slope_of_var_does_not_reach_into_a_cap_nearby():
+    def var(cap):
+        return tail_risk(KEY, capped, Normal(), params=cap, continuous=True, n_paths=2**20).var.value
+
+    assert jax.grad(var)(float(stats.norm.isf(0.008))) == 0
+
+
 def capped(z, cap):
     return jnp.minimum(z, cap)
 

@@ -15,6 +15,8 @@ from jaxis.sampling.moments import rms
 from jaxis.sampling.span import N_REPLICATES
 
 FEWEST_BEYOND = 16.0  # effective paths
+_FEWEST_BEHIND_A_SLOPE = 4000.0  # of VaR. A loan that defaults on one path in ten is then known to 5%
+_WINDOW, _MOST_BEND = 3.0, 0.2
 _UNSEEN_PEAKS = 1.5  # the rule of three, as a standard error
 _REACHES = (2.0, 4.0)  # standard errors; beside an atom, one does not tell the other
 _SIDES = (-5.0, -1.0, 1.0, 5.0)  # in a bin's own probability
@@ -113,18 +115,31 @@ class Distribution:
     def layers(self, tails: jax.Array) -> tuple[Layer, jax.Array]:
         """For the derivatives of VaR and then of ES, the layers and their probabilities: NaN if there is none.
 
-        ES is the mean of all the quantiles beyond its level. VaR is that of its atom, or of a window that narrows as
-        the paths grow, at the pace of a kernel estimate.
+        ES is the mean of all the quantiles beyond its level, and VaR that of its atom or of a window around it.
         """
         own, cut, is_lumpy = self.bin_of(tails), self.cut(tails), self._bins.is_lumpy
-        reach = xp.minimum(tails, 1 - tails) * xp.minimum(self.sizes[own] ** -0.2, 0.5) / 2
-        mass, zero = self._masses[own], xp.zeros_like(cut.share)
-        is_atom = (cut.low == cut.high) & ((self._n_paths * mass) ** 2 >= FEWEST_BEYOND * self._histogram.squares[own])
+        zero, (wider, narrower) = xp.zeros_like(cut.share), self._window(tails)
         atom = Layer(cut._replace(share=zero + 1), cut._replace(share=zero))
-        window = Layer(self.cut(tails + reach), self.cut(tails - reach))
+        window = Layer(self.cut(wider), self.cut(narrower))
         beyond = Layer(cut, Cut(zero, zero + np.inf, zero + np.inf, zero))
         layers = jax.tree.map(lambda a, w, b: xp.stack([xp.where(is_lumpy, a, w), b]), atom, window, beyond)
-        return layers, xp.stack([xp.where(is_lumpy, xp.where(is_atom, mass, np.nan), 2 * reach), tails])
+
+        mass, squares = xp.where(is_lumpy, self._masses[own], wider - narrower), self._histogram.squares
+        first, last = (xp.where(is_lumpy, own, self.bin_of(end))[:, None] for end in (wider, narrower))
+        numbers = np.arange(len(squares))
+        size = ratio((self._n_paths * mass) ** 2, xp.sum(squares * ((first <= numbers) & (numbers <= last)), axis=1))
+        is_known = (size >= _FEWEST_BEHIND_A_SLOPE) & (~is_lumpy | (cut.low == cut.high))
+        return layers, xp.stack([xp.where(is_known, mass, np.nan), tails])
+
+    def _window(self, tails: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The tails at its ends. It narrows as the paths grow, at the pace of a kernel estimate.
+
+        Its mean is exact if the quantile is linear in the log of the tail, and it is narrower if that bends nearby.
+        """
+        reach = xp.minimum(_WINDOW * self.sizes[self.bin_of(tails)] ** -0.2, 0.5) * (1 - tails)
+        low, middle, high = self.cut(tails * xp.exp(xp.asarray([2.0, 0.0, -2.0])[:, None] * reach)).quantile
+        reach = xp.where(xp.abs(low + high - 2 * middle) <= _MOST_BEND * (high - low), reach, reach / 5)
+        return tails * xp.exp(reach - reach**2 / 3), tails * xp.exp(-reach - reach**2 / 3)
 
 
 def _from_the_top(x: jax.Array) -> jax.Array:

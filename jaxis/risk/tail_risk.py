@@ -43,7 +43,7 @@ def tail_risk(
 
     It works under `jit`, `vmap` and `grad`. If the loss is linear in some positions, each position times the gradient
     of `es.value` in it is its contribution, and those add up to the shortfall. The gradient of `var.value` is a
-    mean over the quantiles near the level, or over the atom that it lies in. Among atoms too small to tell, it is NaN.
+    mean over the quantiles near the level, or over the atom that it lies in. It is NaN if too few paths lie there.
 
     Args:
         key: a JAX random key.
