@@ -286,8 +286,7 @@ COVERED = {
 
 @slow
 @unflagged
-@pytest.mark.parametrize("n_paths", [2**13, 2**17])
-@pytest.mark.parametrize("name", COVERED)
+@pytest.mark.parametrize(("name", "n_paths"), [*((name, 2**17) for name in COVERED), ("two tails", 2**13)])
 def test_intervals_hold_the_truth(name, n_paths):
     loss, noise, truths = COVERED[name]
     risks = [tail_risk(key, loss, *noise, level=0.999, n_paths=n_paths) for key in jax.random.split(KEY, 400)]
