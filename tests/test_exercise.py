@@ -65,6 +65,15 @@ def test_a_bermudan_agrees_with_a_grid_and_says_that_it_is_a_lower_bound():
     assert "lower bound" in repr(estimate) and "lower bound" in estimate._repr_html_()
 
 
+@pytest.mark.parametrize("n_dates", [pytest.param(3, marks=slow), pytest.param(4, marks=slow), 5])
+def test_few_dates_give_a_good_rule_on_every_key(n_dates):
+    """The last decision is then all but free of noise, and its sharp fit is a poor start for the one before."""
+    for spot in (36, 40):
+        for key in jax.random.split(KEY, 6):
+            estimate = jaxis.price(key, replace(MODEL, spot=spot), replace(PUT, n_steps=n_dates))
+            assert_lower_bound(estimate, true_put(spot=spot, n_dates=n_dates), shortfall=0.0003, max_error=0.0002)
+
+
 def test_a_put_worth_a_ten_thousandth_comes_to_two_percent():
     truth = true_put(spot=100, strike=49)
     assert 5e-5 < truth < 2e-4

@@ -15,7 +15,7 @@ from jaxis.numerics.special import ratio
 
 _RELATIVE_RIDGE = 2e-5  # float32 cannot solve with much less
 _HEDGE_RIDGE, _DECISION_RIDGE = 1.0, 1e-3  # in paths
-_MOST_NEWTON_STEPS = 24
+_MOST_NEWTON_STEPS = 64
 _SETTLED = 2e-4  # of the loss, in what one more step could gain
 
 
@@ -64,8 +64,11 @@ def least_regret(features: jax.Array, gains: jax.Array, guess: jax.Array) -> jax
         scores = matmul(trial, features)
         loss = regret(scores, gains).sum() + _DECISION_RIDGE * jnp.sum(trial**2) / 2
         chance = jax.nn.sigmoid(scores)
-        slope = matmul(features, jnp.abs(gains) * (chance - (gains < 0))) + _DECISION_RIDGE * trial
-        curvature = matmul(features * (jnp.abs(gains) * chance * (1 - chance)), features.T)
+        miss = chance - (gains < 0)
+        slope = matmul(features, jnp.abs(gains) * miss) + _DECISION_RIDGE * trial
+        # A score that is sure and wrong has next to no curvature, and would send a true Newton step far too far.
+        bend = jnp.maximum(chance * (1 - chance), jnp.abs(miss) / (2 + jnp.abs(scores)))
+        curvature = matmul(features * (jnp.abs(gains) * bend), features.T)
         step = -_solve(curvature, slope[:, None], _DECISION_RIDGE)[:, 0]
         taken = _Newton(trial, loss, step, -jnp.sum(step * slope) / 2, state.n_tries + 1)
         halved = state._replace(step=state.step / 2, n_tries=state.n_tries + 1)
