@@ -400,10 +400,10 @@ def test_what_autodiff_would_miss_is_refused():
 
 
 def test_new_levels_positions_and_counts_of_paths_compile_nothing():
-    first = linear_risk(level=[0.99, 1 - 1e-9])
+    first, other_key = linear_risk(level=[0.99, 1 - 1e-9]), jax.random.key(1)
     with compilations() as compiled:
         risk = linear_risk(2 * POSITIONS, level=[0.9, 0.95, 0.999], n_paths=50_000)
-        reused = linear_risk(1.1 * POSITIONS, jax.random.key(1), level=0.999, proposal=first.proposal)
+        reused = linear_risk(1.1 * POSITIONS, other_key, level=0.999, proposal=first.proposal)
     assert not compiled
     assert_risks(risk, normal_risks([0.9, 0.95, 0.999], 6.0), most=0.002)
     assert_risks(reused, normal_risks(0.999, 3.3), most=0.002)
