@@ -33,7 +33,8 @@ def _refined(y: jax.Array, root: jax.Array, below: jax.Array, above: jax.Array) 
     rising, falling = root * growth, root / growth
     a, b, gap = rising - falling, rising + falling, 2 * jnp.minimum(rising, falling)
     near, far, pdf = mills_ratio(jnp.abs(a)), mills_ratio(b), _DENSITY_AT_0 * jnp.exp(-(a**2) / 2)
-    is_close = gap < jnp.finfo(y.dtype).eps ** (1 / 3) * 2  # the two ratios would cancel, so take their slopes
+    # The two ratios would cancel, so take their slopes. Further out they are flatter, and cancel over a wider gap.
+    is_close = gap < jnp.finfo(y.dtype).eps ** (1 / 3) * (2 + jnp.abs(a))
     difference = jnp.where(is_close, gap * (1 - (jnp.abs(a) * near + b * far) / 2), near - far)
     tail = jnp.where(is_upper, pdf * difference + lax.erf(jnp.maximum(-a, 0.0) * 0.5**0.5), pdf * (near + far))
     slope = jnp.where(is_upper, -2.0, 2.0) * pdf * falling / tail
