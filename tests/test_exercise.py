@@ -315,8 +315,8 @@ def test_float64_after_float32():
     jaxis.price(KEY, MODEL, PUT)
     with jax.enable_x64():
         estimate = jaxis.price(KEY, MODEL, PUT)
-    assert estimate.value.dtype == np.float64
-    assert_lower_bound(estimate, true_put(), shortfall=0.0003, max_error=0.0002)
+        assert estimate.value.dtype == np.float64
+        assert_lower_bound(estimate, true_put(), shortfall=0.0003, max_error=0.0002)
 
 
 @slow
