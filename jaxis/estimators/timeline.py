@@ -11,8 +11,8 @@ from jaxis.market.dividends import Dividends, after_dividends
 from jaxis.models.gaussian import GaussianSteps
 from jaxis.models.model import Model
 from jaxis.noise.source import step_lengths
+from jaxis.options.option import SAME_DATE
 
-_SAME_DATE = 1e-6  # relative; float32 and a schedule's arithmetic part two equal dates by less
 _IDLE_STEP = 2.0**-10  # of the last date
 
 
@@ -76,4 +76,4 @@ def pays_on_a_date(model: Model, dates: jax.Array) -> jax.Array | bool:
 def _nearest(dividends: Dividends, dates: jax.Array) -> tuple[jax.Array, jax.Array]:
     """For each dividend the nearest date, and whether only rounding parts the two."""
     nearest = dates[jnp.argmin(jnp.abs(dates[:, None] - dividends.times), axis=0)]
-    return nearest, jnp.abs(nearest - dividends.times) <= _SAME_DATE * nearest
+    return nearest, jnp.abs(nearest - dividends.times) <= SAME_DATE * nearest

@@ -21,6 +21,7 @@ from jaxis.models.heston_bias import Market, absolute_bias, default_steps
 from jaxis.models.riccati import heston_has_moment, heston_log_mgf
 from jaxis.models.square_root import Dynamics, Moments, Move
 from jaxis.models.step_roots import step_roots
+from jaxis.models.stepped import known
 from jaxis.noise.continuous import Normal
 from jaxis.noise.source import Source, step_lengths
 from jaxis.numerics.grid import Grid, subdivide
@@ -333,6 +334,4 @@ class Heston(CorrelatedModel, Bridged):
 
 
 def _known(value: Number, otherwise: float) -> np.ndarray:
-    """Under `jit` or `vmap` a value is unknown, but under `jax.grad` alone it is not."""
-    concrete = value.to_concrete_value() if isinstance(value, jax.core.Tracer) else value
-    return np.asarray(otherwise if concrete is None else concrete, np.float64)
+    return np.asarray(known(value, otherwise), np.float64)

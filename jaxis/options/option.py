@@ -16,7 +16,7 @@ from jaxis.core.record import Condition, Record, is_ours, number, subtree
 from jaxis.core.tree import is_traced, static
 
 _DATE = Domain("after 0 and finite (today's price is the spot; past ones are `past_fixings`)", low=0.0, open_low=True)
-SAME_DATE = 1e-6  # relative
+SAME_DATE = 1e-6  # relative; float32 and a schedule's arithmetic part two equal dates by less
 # Counts of dates that share a program. A path of one asset is so cheap that compiling costs more than idle dates do.
 _BUCKETS_OF_ONE_ASSET, _BUCKETS_OF_SEVERAL = (1, 4, 12, 64), (1, 4, 12, 24, 36, 64)
 
