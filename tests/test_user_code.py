@@ -165,6 +165,20 @@ def test_whole_numbers_do_not_overflow_and_numbers_in_a_named_tuple_are_argument
     assert value == pytest.approx(5e10) and program == another
 
 
+@pytest.mark.parametrize(
+    ("fn", "params", "truth"),
+    [
+        (lambda path, notionals: notionals[0], np.array([5_000_000_000]), 5e9),
+        (lambda path, terms: path[terms["row"], 0] * terms["notional"], {"row": 1, "notional": 5_000_000_000}, 5e11),
+        (lambda path, strikes: (path[-1] * strikes**-1).sum(), np.array([50, 200]), 2.5),
+        (lambda path, start: jax.lax.fori_loop(0, 2, lambda _, x: x / 2, start), jnp.array(10), 2.5),
+    ],
+    ids=["large-array", "large-beside-an-index", "negative-power", "carried-by-a-loop"],
+)
+def test_integers_become_floats_where_they_cannot_serve(fn, params, truth):
+    assert traced(fn, params=params)[0] == pytest.approx(truth)
+
+
 def test_a_law_from_a_mixin_is_the_users_own():
     class Law:
         steps = GlobalVolatility.steps

@@ -1,5 +1,6 @@
 """Pytrees that users hand to their own code: `params`, and the fields of their models."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxis.core.checks import Number, as_number
 
 _T = TypeVar("_T")
+_REFUSALS = (TypeError, IndexError, ValueError, AssertionError)  # what code raises for a number of the wrong type
 
 
 class WrittenAsInts(np.ndarray):
@@ -53,8 +55,13 @@ class UserData:
         """Call `trace` with Python's numbers as floating arrays or, if the user's code refuses those, as written."""
         try:
             return (data := cls(tree)), trace(data)
-        except (TypeError, IndexError, ValueError, AssertionError):
-            if not any(type(leaf) in (WrittenAsInts, int, float) for leaf in jax.tree.leaves(tree)):
+        except _REFUSALS:
+            leaves = jax.tree.leaves(tree)
+            if any(map(_is_integer_array, leaves)):  # code written for 0.1.0 was given these as floats
+                floats = jax.tree.map(lambda leaf: leaf.astype(float) if _is_integer_array(leaf) else leaf, tree)
+                with contextlib.suppress(*_REFUSALS):
+                    return (data := cls(floats)), trace(data)
+            if not any(type(leaf) in (WrittenAsInts, int, float) for leaf in leaves):
                 raise
         return (data := cls(tree, as_written=True)), trace(data)
 
@@ -71,6 +78,10 @@ def _is_numeric(leaf: object, as_written: bool) -> bool:
     return isinstance(leaf, jax.Array)
 
 
+def _is_integer_array(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and jnp.issubdtype(leaf.dtype, jnp.integer)
+
+
 def _as_array(leaf: Number, as_written: bool) -> Number:
     """With a strong type, so that how a number was typed never recompiles."""
     if isinstance(leaf, jax.Array):
@@ -78,4 +89,6 @@ def _as_array(leaf: Number, as_written: bool) -> Number:
     array = np.asarray(leaf, float if type(leaf) is int else None)
     if as_written and isinstance(leaf, WrittenAsInts) and np.all(array % 1 == 0):
         array = array.astype(int)
-    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+    narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+    has_wrapped = _is_integer_array(array) and np.any(narrowed != array)  # a notional in yen may not fit 32 bits
+    return array.astype(jnp.result_type(float)) if has_wrapped else narrowed
