@@ -15,8 +15,9 @@ import pytest
 import jaxis
 from tests.support import CALL, CRUDE, KEY, MERTON, assert_agrees
 
-# Each expression, and its value as commit 33b7476 pickled it.
-VERSION_1 = json.loads((Path(__file__).parent / "pickles_v1.json").read_text())
+# Each expression, and its value as a release pickled it: 0.1.0 (commit 33b7476), and then 0.2.0.
+VERSION_1, VERSION_2 = (json.loads((Path(__file__).parent / f"pickles_v{n}.json").read_text()) for n in (1, 2))
+STORED = VERSION_1 | VERSION_2
 
 
 def build(expression):
@@ -24,11 +25,11 @@ def build(expression):
 
 
 def load(expression):
-    return pickle.loads(base64.b64decode(VERSION_1[expression]))
+    return pickle.loads(base64.b64decode(STORED[expression]))
 
 
-@pytest.mark.parametrize("expression", VERSION_1, ids=lambda expression: expression.partition("(")[0])
-def test_version_1_opens_whole(expression):
+@pytest.mark.parametrize("expression", STORED, ids=lambda expression: expression.partition("(")[0])
+def test_what_a_release_stored_opens_whole(expression):
     stored, built = load(expression), build(expression)
     assert repr(stored) == repr(built) == repr(dataclasses.replace(stored))
     jax.tree.map(np.testing.assert_array_equal, stored, built)
@@ -42,7 +43,7 @@ def test_version_1_prices():
 def test_every_public_class_pickles_under_its_public_name():
     classes = [value for name in jaxis.__all__ if isinstance(value := getattr(jaxis, name), type)]
     assert {kind.__module__ for kind in classes} == {"jaxis"}
-    for value in [*classes, *map(build, VERSION_1), jaxis.Method.auto(), jaxis.Normal(2)]:
+    for value in [*classes, *map(build, STORED), jaxis.Method.auto(), jaxis.Normal(2)]:
         words = [word for _, word, _ in pickletools.genops(pickle.dumps(value)) if isinstance(word, str)]
         assert not [word for word in words if word.startswith("jaxis.")], value
 
