@@ -91,8 +91,7 @@ def _value_book(
         stand_in = Batch(task=task, valuations=[first])
         like = parts[0][1] if parts else jax.eval_shape(lambda: stand_in.run(job, TradeBar()))
         parts.append((list(refusals), _invalid(like, len(refusals))))
-    names = tuple(type(trade).__name__ for trade in trades)
-    return task.table.of(on_devices(gathered(parts), job), names), refusals
+    return task.table.of(on_devices(gathered(parts), job), trades), refusals
 
 
 def _check_model(model: Model) -> None:

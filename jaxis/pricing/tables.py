@@ -16,10 +16,11 @@ from jaxis.core.display import html_table, shortened, text_table, with_error
 from jaxis.core.tree import Tree, is_traced, static
 from jaxis.engine.parts import is_measurement
 from jaxis.estimation.estimate import ADVICE, Estimate, Measurement, Status, UnreliableEstimateWarning, status_names
+from jaxis.options.option import Option
+from jaxis.options.portfolio import Trade
 
 _USERS_FRAME = 4  # the warning, `value_trades`, the public function, its caller
 _MOST_NAMED = 8
-_LOWER_BOUNDS = ("Bermudan", "Exercisable")
 _PRINTED_GREEKS = ("price", "delta", "gamma", "vega", "rho", "theta")
 
 
@@ -42,10 +43,13 @@ class Table(Tree):
     """A result whose leading axis runs over trades."""
 
     _trades: tuple[str, ...] = static()  # their names
+    _lower_bounds: tuple[str, ...] = static(())  # the names of those whose price is one
 
     @classmethod
-    def of(cls, result: Tree, trades: tuple[str, ...]) -> Self:
-        return cls.unchecked(vars(result) | {"_trades": trades})
+    def of(cls, result: Tree, trades: Sequence[Trade]) -> Self:
+        names = tuple(type(trade).__name__ for trade in trades)
+        bounded = {type(trade).__name__ for trade in trades if isinstance(trade, Option) and trade.is_lower_bound}
+        return cls.unchecked(vars(result) | {"_trades": names, "_lower_bounds": tuple(sorted(bounded))})
 
     def _printed(self) -> Mapping[str, Measurement]:
         raise NotImplementedError
@@ -79,7 +83,7 @@ class Table(Tree):
         total = f"{len(self._trades):,} trade{'s' * (len(self._trades) > 1)}"
         if not hasattr(self, "status"):
             return total
-        bounded = " or ".join(name for name in _LOWER_BOUNDS if name in self._trades)
+        bounded = " or ".join(self._lower_bounds)
         counts = collections.Counter(Status(code).name for code in self._host_status.tolist())
         footer = f"{total}: {', '.join(f'{count:,} {name}' for name, count in counts.items())}"
         return f"{footer}. The price of each {bounded} is a lower bound." if bounded else footer
@@ -135,7 +139,7 @@ class GreeksTable(Table):
     __setitem__ = __delitem__ = None
 
     @classmethod
-    def of(cls, result: Tree, trades: tuple[str, ...]) -> Self:
+    def of(cls, result: Tree, trades: Sequence[Trade]) -> Self:
         def as_table(node: Any) -> Any:
             kind = BookEstimate if isinstance(node, Estimate) else BookMeasurement
             return kind.of(node, trades) if is_measurement(node) else node
