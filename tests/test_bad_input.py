@@ -1,6 +1,7 @@
 """Each bad input gets an error that names the argument, before anything is compiled."""
 
 from dataclasses import replace
+from datetime import date
 
 import jax
 import numpy as np
@@ -27,6 +28,8 @@ METHOD = jaxis.Method()
         (MERTON, "sigma", 0.2j, "real number"),
         (MERTON, "sigma", True, "real number"),
         (CALL, "maturity", np.timedelta64(30, "D"), "years"),
+        (CALL, "maturity", "2027-03-19", "year_fraction"),
+        (CALL, "maturity", date(2027, 3, 19), "year_fraction"),
         (NOTE, "knock_in_barrier", 60, "write 60% as 0.6"),
         (jaxis.Digital(strike=100, maturity=1, pays="asset"), "cash", 5, "no effect"),
         (MERTON, "spot", 0, "positive"),

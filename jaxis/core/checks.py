@@ -1,8 +1,10 @@
 """Conversion and checks of single arguments."""
 
 import dataclasses
+import datetime
 import math
 import numbers
+import re
 from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -58,13 +60,21 @@ def as_number(name: str, value: Number) -> Number:
         raise ValueError(f"`{name}` must have rows of equal length, got {show(value)}.") from None
     if array.dtype == object and all(isinstance(entry, numbers.Real) for entry in array.ravel()):
         array = array.astype(float)
-    if array.dtype.kind in "mM":
-        raise TypeError(f"`{name}` must be a plain number, got {show(value)}. Times are in years: divide days by 365.")
+    if array.dtype.kind in "mM" or (array.dtype.kind in "OU" and any(map(_is_date, array.ravel()))):
+        raise TypeError(
+            f"`{name}` must be a plain number, got {show(value)}. "
+            "Times are in years: use `jaxis.year_fraction(today, dates)`, or divide days by 365."
+        )
     if not (jnp.issubdtype(array.dtype, jnp.floating) or jnp.issubdtype(array.dtype, jnp.integer)):
         raise TypeError(f"`{name}` must be a real number or an array of them, got {show(value)}.")
     if array.size == 0:
         raise ValueError(f"`{name}` is empty. Pass at least one number.")
     return array.astype(float)
+
+
+def _is_date(entry: object) -> bool:
+    is_written = isinstance(entry, str) and re.match(r"\d{4}-\d\d-\d\d", entry) is not None
+    return is_written or isinstance(entry, datetime.date | datetime.timedelta)
 
 
 def as_within(name: str, value: Number, domain: Domain) -> Number:
