@@ -79,7 +79,7 @@ def defaults(factor, own, terms):
 
 
 def many_defaults(key, *terms):
-    terms, noise = jnp.array(terms), (jaxis.Normal(), jaxis.Normal(100))
+    terms, noise = jnp.asarray(np.array(terms, float)), (jaxis.Normal(), jaxis.Normal(100))
     return jaxis.expectation(key, lambda *draws: defaults(*draws, terms), *noise)
 
 
