@@ -288,6 +288,33 @@ def test_gamma_with_no_conditioning_on_a_lean_clock():
     assert_agrees(jaxis.greeks(KEY, VG, option, method=CRUDE, n_paths=2**20)["gamma"], truth, max_stderr=0.02 * truth)
 
 
+def gamma_by_quadrature(model, strike, maturity):
+    """A call's, under variance gamma: Black's, averaged over the logarithm of the clock."""
+    log_clock = np.linspace(-80, 3, 40001)
+    clock, shape = np.exp(log_clock), maturity / model.nu
+    weights = clock * stats.gamma.pdf(clock, shape, scale=model.nu)
+    mean = (model.rate - model.dividend_yield - exponent(model)(1.0)) * maturity + model.theta * clock
+    densities = stats.norm.pdf(np.log(strike / model.spot), mean, model.sigma * np.sqrt(clock))
+    return np.exp(-model.rate * maturity) * strike / model.spot**2 * np.trapezoid(weights * densities, log_clock)
+
+
+@slow
+def test_gamma_beside_the_peak_of_the_density_is_right_or_refused():
+    """The barrier is out of reach. In a week the clock hardly moves on most paths, which then end at the peak."""
+    peak = 100 * np.exp((0.04 - exponent(VG)(1.0)) * WEEK)
+
+    def gamma(strike):
+        return jaxis.greeks(KEY, VG, jaxis.Barrier(strike=strike, lower=20, maturity=WEEK, n_steps=5))["gamma"]
+
+    for share, most_error in [(0.8, 0.2), (0.995, 0.01), (0.9996, 0.01), (1.0006, 0.01)]:
+        truth = gamma_by_quadrature(VG, share * peak, WEEK)
+        assert_agrees(gamma(share * peak), truth, max_stderr=most_error * truth)
+    assert np.isnan(gamma(0.99995 * peak).value)
+    with jax.enable_x64():
+        truth = gamma_by_quadrature(VG, 0.99995 * peak, WEEK)
+        assert_agrees(gamma(0.99995 * peak), truth, max_stderr=0.01 * truth)
+
+
 @slow
 def test_a_lookback_struck_at_the_spot_has_the_gamma_of_one_side():
     """With one date, and the spot no higher than the strike, it is a call."""

@@ -109,12 +109,18 @@ class Pathwise(Estimator):
         """With no score of a single step: see `lean_steps.py`."""
         value, spot = self.shifted_payoff(path.steps, path.normals), self.model.spot_as_vector
         # Row 0 moves before the option picks its side, or the nudge could cross a kink in the spot alone.
-        return by_differences(lambda shift: value(spot * jnp.exp(shift), shift, False), path.steps)
+        return by_differences(
+            lambda shift: value(spot * jnp.exp(shift), shift, False), path.steps, self.central_steps(path)
+        )
 
     def slopes_by_differences(self, path: GaussianPath) -> Slopes:
         """Of what `on_path` gives."""
         bare, spot = self._replace(has_gamma=False), self.model.spot_as_vector
-        return by_differences(lambda shift: bare.at_spot(spot * jnp.exp(shift)).on_path(path, 0.0).value, path.steps)
+        return by_differences(
+            lambda shift: bare.at_spot(spot * jnp.exp(shift)).on_path(path, 0.0).value,
+            path.steps,
+            self.central_steps(path),
+        )
 
     def _slopes_by_jumps(self, path: GaussianPath, central: GaussianSteps, spread: jax.Array) -> Slopes:
         """With no diffusion only the jumps' sizes smooth a kink. So this is a central difference of pathwise slopes.
