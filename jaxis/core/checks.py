@@ -43,7 +43,7 @@ CORRELATION = Domain("from -1 to 1", low=-1.0, high=1.0, open_high=False)
 
 def show(value: object) -> str:
     """A value, short enough for one line of a message."""
-    if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) and value.dtype.kind == "f":
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value) and value.dtype.kind == "f":
         formatter: Any = {"float_kind": "{:.7g}".format}
         text = np.array2string(np.asarray(value), separator=", ", threshold=12, formatter=formatter)
         return " ".join(text.split())
