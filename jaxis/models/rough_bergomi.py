@@ -60,7 +60,8 @@ class RoughBergomi(SteppedModel, GaussianModel):
 
     Args:
         spot, rate, dividend_yield, dividends: as in `BlackScholes`, for one asset.
-        variance: the forward variance; 0.04 is a volatility of 20%. It may be a `Curve`.
+        variance: the forward variance; 0.04 is a volatility of 20%. It may be a `Curve`, of variances and not of
+            volatilities.
         hurst: above 0 and at most 0.5. The lower it is, the rougher the variance.
         vol_of_vol: often written η.
         spot_vol_correlation: the correlation of `B` and `W`. It may not be positive.
