@@ -147,7 +147,7 @@ def test_one_assets_derivatives_are_its_own(kind, changes):
 @pytest.mark.parametrize("changes", [{"vol_of_vol": [0.3, 0.4]}, STICKY], ids=["Feller", "sticky"])
 def test_a_spreads_derivatives_agree_with_finite_differences(changes):
     model = pair(**changes, n_substeps=16)
-    greeks = jaxis.greeks(KEY, model, EXCHANGE, n_paths=2**17)
+    greeks = jaxis.greeks(KEY, model, EXCHANGE, n_paths=2**19)
     for name in list(PAIR)[2:]:
         value = getattr(model, name)
         step = 0.04 * value if "correlation" in name else 0.1 * value
