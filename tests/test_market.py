@@ -117,7 +117,7 @@ def merton(**changes):
         (lambda: Dividends([-0.1, 1], 1), ValueError, "leave out past dates"),
         (lambda: Dividends([1, 0.5], 1), ValueError, "`times` must increase"),
         (lambda: Dividends([1, 2], [1, 2, 3]), ValueError, "`cash` must have an entry"),
-        (lambda: Dividends(["2025-01-01"], [1]), TypeError, "`times` must be a real number"),
+        (lambda: Dividends(["2025-01-01"], [1]), TypeError, "`times` must be a plain.*year_fraction"),
         (lambda: merton(sigma=Curve([1], [-0.2])), ValueError, "`sigma` must be zero or positive"),
         (lambda: merton(jump_intensity=Curve([1], [-1])), ValueError, "`jump_intensity` must be from 0"),
         (lambda: merton(jump_std=CURVE), TypeError, "`jump_std` cannot be a `Curve`"),
