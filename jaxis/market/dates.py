@@ -53,7 +53,7 @@ def _as_moment(name: str, date: object) -> tuple[np.datetime64, bool]:
         except ValueError:
             raise ValueError(f'`{name}` must be written as in "2025-10-31" (ISO 8601), got {show(date)}.') from None
     if date is None or date != date:  # NaN and NaT
-        return np.datetime64("NaT"), False
+        return np.datetime64("NaT", "D"), False
     if not isinstance(date, datetime.date | np.datetime64):
         raise TypeError(f'`{name}` must be a date or dates, such as "2025-10-31", got {show(date)}.')
     if isinstance(date, datetime.datetime) and date.utcoffset() is not None:
